@@ -1,0 +1,263 @@
+# Each stage depends on the parts of the library that it imports; a test keeps the lists true.
+stages:
+  phantom:
+    cmd: python -m stages.phantom
+    deps:
+      - stages/phantom.py
+      - pipeline/vndm/core
+      - pipeline/vndm/masks
+      - pipeline/vndm/settings
+    params:
+      - phantom
+      - scales.${scale}.phantom
+    outs:
+      - data/phantom
+
+  preprocess:
+    cmd: python -m stages.preprocess
+    deps:
+      - stages/preprocess.py
+      - pipeline/vndm/core
+      - pipeline/vndm/geometry
+      - pipeline/vndm/masks
+      - pipeline/vndm/settings
+      - ${data.dir}
+    params:
+      - data
+      - preprocess
+      - scales.${scale}.preprocess
+    outs:
+      - data/preprocess
+
+  fit:
+    cmd: python -m stages.fit
+    deps:
+      - stages/fit.py
+      - pipeline/vndm/core
+      - pipeline/vndm/geometry
+      - pipeline/vndm/masks
+      - pipeline/vndm/networks
+      - pipeline/vndm/settings
+      - pipeline/vndm/shape
+      - data/preprocess
+    params:
+      - fit
+      - preprocess.cloud
+      - scales.${scale}.fit
+    outs:
+      - data/fit
+
+  synthesize:
+    cmd: python -m stages.synthesize
+    deps:
+      - stages/synthesize.py
+      - pipeline/vndm/core
+      - pipeline/vndm/geometry
+      - pipeline/vndm/settings
+      - pipeline/vndm/simulation
+      - data/fit
+    params:
+      - synthesize
+      - scales.${scale}.synthesize
+    outs:
+      - data/synthesize
+
+  clip:
+    cmd: python -m stages.clip
+    deps:
+      - stages/clip.py
+      - pipeline/vndm/core
+      - pipeline/vndm/geometry
+      - pipeline/vndm/settings
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - data/synthesize
+    params:
+      - clip
+    outs:
+      - data/clip
+
+  train:
+    matrix:
+      variant: ${run}
+    cmd: python -m stages.train ${item.variant}
+    deps:
+      - stages/train.py
+      - pipeline/vndm/core
+      - pipeline/vndm/geometry
+      - pipeline/vndm/networks
+      - pipeline/vndm/settings
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - pipeline/vndm/training
+      - data/synthesize
+      - data/clip
+    params:
+      - train
+      - scales.${scale}.train
+      - variants.${item.variant}
+    outs:
+      - data/train/${item.variant}/model.pt
+    plots:
+      - data/train/${item.variant}/curve.csv:
+          x: step
+          y: validation_mae_mm
+
+  rollout:
+    matrix:
+      variant: ${run}
+    cmd: python -m stages.rollout ${item.variant}
+    deps:
+      - stages/rollout.py
+      - pipeline/vndm/core
+      - pipeline/vndm/experiment
+      - pipeline/vndm/geometry
+      - pipeline/vndm/networks
+      - pipeline/vndm/settings
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - data/synthesize
+      - data/clip
+      - data/train/${item.variant}/model.pt
+    params:
+      - train.device
+    outs:
+      - data/rollout/${item.variant}
+
+  refine:
+    matrix:
+      variant: ${run}
+    cmd: python -m stages.refine ${item.variant}
+    deps:
+      - stages/refine.py
+      - pipeline/vndm/core
+      - pipeline/vndm/experiment
+      - pipeline/vndm/geometry
+      - pipeline/vndm/masks
+      - pipeline/vndm/networks
+      - pipeline/vndm/recovery
+      - pipeline/vndm/settings
+      - pipeline/vndm/shape
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - data/synthesize
+      - data/clip
+      - data/train/${item.variant}/model.pt
+      - data/rollout/${item.variant}
+    params:
+      - refine
+      - baseline.tag_fit
+      - scales.${scale}.baseline
+    outs:
+      - data/refine/${item.variant}
+
+  baseline:
+    matrix:
+      name: ${baselines}
+    cmd: python -m stages.baseline ${item.name}
+    deps:
+      - stages/baseline.py
+      - pipeline/vndm/core
+      - pipeline/vndm/experiment
+      - pipeline/vndm/geometry
+      - pipeline/vndm/masks
+      - pipeline/vndm/networks
+      - pipeline/vndm/recovery
+      - pipeline/vndm/settings
+      - pipeline/vndm/shape
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - data/synthesize
+      - data/clip
+    params:
+      - baseline.${item.name}
+      - scales.${scale}.baseline
+    outs:
+      - data/baseline/${item.name}
+
+  evaluate:
+    cmd: python -m stages.evaluate
+    deps:
+      - stages/evaluate.py
+      - pipeline/vndm/analysis
+      - pipeline/vndm/core
+      - pipeline/vndm/experiment
+      - pipeline/vndm/geometry
+      - pipeline/vndm/reporting
+      - pipeline/vndm/settings
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - data/fit
+      - data/synthesize
+      - data/clip
+      - data/baseline
+      - data/rollout
+      - data/refine
+    params:
+      - evaluate
+      - scale
+      - data
+      - run
+      - baselines
+      - refine.variants
+    outs:
+      - data/evaluate
+      - metrics/tables:
+          cache: false
+    metrics:
+      - metrics/methods:
+          cache: false
+
+  figures:
+    cmd: python -m stages.figures
+    deps:
+      - stages/figures.py
+      - pipeline/vndm/core
+      - pipeline/vndm/experiment
+      - pipeline/vndm/geometry
+      - pipeline/vndm/masks
+      - pipeline/vndm/reporting
+      - pipeline/vndm/settings
+      - pipeline/vndm/simulation
+      - pipeline/vndm/tags
+      - ${data.dir}
+      - data/preprocess
+      - data/fit
+      - data/synthesize
+      - data/clip
+      - data/baseline
+      - data/rollout
+      - data/refine
+      - data/evaluate
+    params:
+      - run
+      - baselines
+      - refine.variants
+      - preprocess.masks
+    outs:
+      - metrics/figures:
+          cache: false
+
+  recover:
+    foreach: ${studies}
+    do:
+      cmd: python -m stages.recover ${key}
+      deps:
+        - stages/recover.py
+        - pipeline/vndm/analysis
+        - pipeline/vndm/core
+        - pipeline/vndm/geometry
+        - pipeline/vndm/masks
+        - pipeline/vndm/networks
+        - pipeline/vndm/recovery
+        - pipeline/vndm/reporting
+        - pipeline/vndm/settings
+        - pipeline/vndm/shape
+        - pipeline/vndm/study
+        - pipeline/vndm/tags
+        - ${item.dir}
+      params:
+        - studies.${key}
+        - preprocess.masks
+      outs:
+        - data/recover/${key}

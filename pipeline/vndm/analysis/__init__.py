@@ -1,0 +1,1 @@
+"""Errors, strain, twist and volumes of a trajectory."""

@@ -1,0 +1,1 @@
+"""Errors, array types, safe file handling and cached per-subject work."""

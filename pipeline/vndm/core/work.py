@@ -1,0 +1,98 @@
+"""Per-subject work on all cores, never done twice.
+
+DVC deletes a stage's outputs before running it, so finished work is kept in a side folder under
+a hash of its params, inputs and code.
+"""
+
+import os
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from vndm.core.errors import SubjectError
+from vndm.core.files import digest, write_bytes, write_text
+
+WORK = Path(".work")
+
+
+def loaded_code_digest() -> str:
+    """A hash of the running stage and of every library module that it has imported."""
+    names = sorted(n for n in sys.modules if n.split(".")[0] in ("vndm", "stages", "__main__"))
+    files = [getattr(sys.modules[name], "__file__", None) for name in names]
+    return digest(*(Path(file) for file in files if file))
+
+
+def keyed_folder(parent: Path, key: str) -> Path:
+    """The side folder for this key. Work under any other key is stale, and is deleted."""
+    for stale in parent.glob("*"):
+        if stale.name != key:
+            shutil.rmtree(stale, ignore_errors=True)
+    return parent / key
+
+
+def in_parallel(work: Callable[..., Any], calls: Sequence[tuple], label: str) -> Iterator[Any]:
+    """Results in order. Each call gets one thread, so they do not depend on the core count."""
+    if calls:
+        run = Parallel(n_jobs=-1, return_as="generator")
+        results = run(delayed(_on_one_thread)(work, *call) for call in calls)
+        yield from tqdm(results, label, total=len(calls), mininterval=2)
+
+
+def one_at_a_time(wanted: bool) -> Any:
+    """A context in which subjects take turns, as they must on one GPU."""
+    return parallel_config(backend="sequential" if wanted else "loky")
+
+
+def _on_one_thread(work: Callable[..., Any], *arguments: Any) -> Any:
+    with threadpool_limits(1):
+        return work(*arguments)
+
+
+def for_each_subject(
+    label: str, keys: Mapping[str, str], work: Callable[[str, Path], None], out: Path
+) -> dict[str, str]:
+    """Have `work(subject, file)` write `out/<subject>.h5`; return the reasons for rejections.
+
+    `keys` holds, per subject, a hash of everything but the code that its result depends on.
+    """
+    code = loaded_code_digest()
+    folders = {
+        name: keyed_folder(WORK / label / name, digest(code, key)) for name, key in keys.items()
+    }
+    pending = [
+        (work, name, folder)
+        for name, folder in folders.items()
+        if not (folder / "result.h5").exists() and not (folder / "rejected.txt").exists()
+    ]
+    print(f"{label}: {len(pending)} to do, {len(keys) - len(pending)} already done")
+    list(in_parallel(_attempt, pending, label))
+    rejected = {}
+    for name, folder in folders.items():
+        if (folder / "result.h5").exists():
+            _link(folder / "result.h5", out / f"{name}.h5")
+        else:
+            rejected[name] = (folder / "rejected.txt").read_text(encoding="utf-8")
+            print(f"{label}: rejected {name}: {rejected[name]}")
+    return rejected
+
+
+def _attempt(work: Callable[[str, Path], None], subject: str, folder: Path) -> None:
+    try:
+        work(subject, folder / "result.h5")
+    except SubjectError as error:
+        write_text(folder / "rejected.txt", str(error))
+
+
+def _link(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.unlink(missing_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        write_bytes(target, source.read_bytes())

@@ -1,0 +1,1 @@
+"""Running recovery methods over the simulated cohort. Only this layer touches ground truth."""

@@ -1,0 +1,1 @@
+"""Meshes, splines and coordinates of the wall."""

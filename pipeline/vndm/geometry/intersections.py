@@ -1,0 +1,65 @@
+"""Self-intersection (SI): the share of triangles that cross one they share no vertex with."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from vndm.core.arrays import Points, Surface, Triangles, dot, unit
+from vndm.geometry.mesh import triangles
+
+
+def self_intersection(surface: Surface) -> float:
+    faces = triangles(*surface.shape[:2])
+    if _star_shaped(surface, faces):
+        return 0.0
+    return float(crossing_triangles(surface.reshape(-1, 3), faces).mean())
+
+
+def _star_shaped(surface: Surface, faces: Triangles) -> bool:
+    """Whether each ray from the centre meets the layer once at most, which rules out crossings."""
+    rays = unit(surface - surface[len(surface) // 2].mean(axis=0))
+    a, b, c = rays.reshape(-1, 3)[faces.T]
+    facing = dot(a, np.cross(b, c))
+    solid_angle = 2 * np.arctan2(facing, 1 + dot(a, b) + dot(b, c) + dot(c, a)).sum()
+    rim = rays[-1, :, 0] + 1j * rays[-1, :, 1]
+    steps = np.angle(np.roll(rim, -1) / rim)
+    simple_rim = steps.min() > 0 and steps.sum() < 3 * np.pi
+    return bool(facing.min() > 0 and simple_rim and solid_angle < 4 * np.pi)
+
+
+def crossing_triangles(vertices: Points, faces: Triangles) -> np.ndarray:
+    corners = vertices[faces]
+    first, second = _overlapping_boxes(corners)
+    apart = np.ones(len(first), bool)
+    for mine in faces[first].T:
+        for theirs in faces[second].T:
+            apart &= mine != theirs
+    first, second = first[apart], second[apart]
+    hit = _edges_pierce(corners[first], corners[second])
+    hit |= _edges_pierce(corners[second], corners[first])
+    crossing = np.zeros(len(faces), bool)
+    crossing[first[hit]] = crossing[second[hit]] = True
+    return crossing
+
+
+def _overlapping_boxes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    centres, reach = (low + high) / 2, (high - low).max()
+    first, second = KDTree(centres).query_pairs(reach, p=np.inf, output_type="ndarray").T
+    for lows, highs in zip(low.T[::-1].copy(), high.T[::-1].copy(), strict=True):
+        overlap = (lows[first] <= highs[second]) & (lows[second] <= highs[first])
+        first, second = first[overlap], second[overlap]
+    return first, second
+
+
+def _edges_pierce(piercing: np.ndarray, pierced: np.ndarray) -> np.ndarray:
+    normal = np.cross(pierced[:, 1] - pierced[:, 0], pierced[:, 2] - pierced[:, 0])
+    height = dot(piercing - pierced[:, :1], normal[:, None])
+    pair, start = np.nonzero(height * np.roll(height, -1, axis=1) < 0)
+    end = (start + 1) % 3
+    share = (height[pair, start] / (height[pair, start] - height[pair, end]))[:, None]
+    point = (1 - share) * piercing[pair, start] + share * piercing[pair, end]
+    spokes = pierced[pair] - point[:, None]
+    sides = dot(np.cross(spokes, np.roll(spokes, -1, axis=1)), normal[pair, None])
+    hit = np.zeros(len(piercing), bool)
+    hit[pair[(sides >= 0).all(axis=1)]] = True
+    return hit

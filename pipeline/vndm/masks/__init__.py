@@ -1,0 +1,1 @@
+"""From segmentation files to point clouds in the heart frame."""

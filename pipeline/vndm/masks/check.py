@@ -1,0 +1,29 @@
+"""What `preprocess` would find in a cohort, without the heavy work."""
+
+from pathlib import Path
+from typing import Any
+
+from vndm.core.errors import SubjectError
+from vndm.core.work import in_parallel
+from vndm.masks.anatomy import find_anatomy
+from vndm.masks.layouts import Subject, find_subjects
+from vndm.masks.ventricle import read_pair
+from vndm.settings.hearts import MaskSettings
+
+COLUMNS = ("subject", "status", "edv_ml", "esv_ml", "wall_ml", "note")
+
+
+def check_cohort(root: Path, settings: MaskSettings) -> list[dict[str, Any]]:
+    calls = [(subject, settings) for subject in find_subjects(root, settings)]
+    return list(in_parallel(check_subject, calls, "check"))
+
+
+def check_subject(subject: Subject, settings: MaskSettings) -> dict[str, Any]:
+    try:
+        ed, es = read_pair(subject, settings)
+        find_anatomy([ed, es], settings)
+    except SubjectError as error:
+        return {"subject": subject.name, "status": "rejected", "note": str(error)}
+    notes = dict.fromkeys([f"ED {ed.notes[0]}", f"ES {es.notes[0]}", *ed.notes[1:], *es.notes[1:]])
+    volumes = (round(ml, 1) for ml in (ed.cavity_ml, es.cavity_ml, ed.wall_ml))
+    return dict(zip(COLUMNS, (subject.name, "ok", *volumes, "; ".join(notes)), strict=True))

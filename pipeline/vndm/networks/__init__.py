@@ -1,0 +1,1 @@
+"""Point transformer layers and the two networks built from them."""

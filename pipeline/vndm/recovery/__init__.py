@@ -1,0 +1,1 @@
+"""Recovery methods: ED wall and observations in, trajectory out."""

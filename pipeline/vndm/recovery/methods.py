@@ -1,0 +1,33 @@
+"""Every method has one form: (ED wall, observations, settings) to trajectory."""
+
+from collections.abc import Callable
+from typing import Any
+
+from vndm.core.arrays import Trajectory, Wall
+from vndm.recovery.mdm import mdm
+from vndm.recovery.ndm import ndm
+from vndm.recovery.simple import interpolation, still
+from vndm.recovery.tag_fit.solver import Motion, fit_motion
+from vndm.settings.recovery import RefinedSettings, TagFitSettings
+from vndm.tags.observations import Observations
+
+Method = Callable[[Wall, Any, Any], Trajectory]
+
+
+def tag_fit(ed: Wall, observations: Observations, settings: TagFitSettings) -> Trajectory:
+    return fit_motion(ed, observations, settings).trajectory()
+
+
+def refine(learned: Trajectory, observations: Observations, settings: RefinedSettings) -> Motion:
+    """The tag fit with a network's rollout as its start and as the mean of its prior."""
+    ed = learned[0]
+    return fit_motion(ed, observations, settings, ed + settings.trust * (learned - ed))
+
+
+BASELINES: dict[str, Method] = {
+    "still": still,
+    "interpolation": interpolation,
+    "mdm": mdm,
+    "ndm": ndm,
+    "tag_fit": tag_fit,
+}

@@ -1,0 +1,57 @@
+"""The ED wall as a spline. Displacements share its basis, so any affine motion is exact."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from vndm.core.arrays import Jacobians, Material, Points, Wall
+from vndm.geometry.locate import nearest_material, refine_material
+from vndm.geometry.mesh import material_grid, rows_matrix
+from vndm.geometry.splines import WallBasis
+
+
+class Reference:
+    def __init__(self, ed: Wall, basis: WallBasis) -> None:
+        self.ed, self.basis = ed, basis
+        self.grid = material_grid(ed.shape)
+        self.free = basis.smooth_at_apex()
+        surface = basis.at(material_grid((1, *ed.shape[1:]))).surface()
+        curvature = self.free.T @ (surface.T @ surface).toarray() @ self.free
+        inverse = np.linalg.pinv(curvature, rcond=1e-10, hermitian=True)
+        self._projection = self.free @ inverse @ self.free.T, surface
+        self.controls = self.controls_of(ed, terms=2)
+
+    def controls_of(self, field: Wall, terms: int | None = None) -> np.ndarray:
+        """Least-squares controls (size, 3) of a field given on the mesh."""
+        terms = min(terms or self.basis.depth_terms, len(field))
+        legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(field)), terms - 1)
+        by_term = np.einsum("tl,luvi->uvti", np.linalg.pinv(legendre), field)
+        by_term = np.pad(by_term, [(0, 0), (0, 0), (0, self.basis.depth_terms - terms), (0, 0)])
+        solve, surface = self._projection
+        return (solve @ (surface.T @ by_term.reshape(surface.shape[0], -1))).reshape(-1, 3)
+
+    def evaluate(self, material: Material) -> tuple[Points, Jacobians]:
+        return self.basis.at(material).evaluate(self.controls)
+
+    def locate(self, points: Points, start: Material | None = None) -> Material:
+        start = nearest_material(self.ed, points) if start is None else start
+        return refine_material(self.evaluate, points, start)
+
+    @cached_property
+    def quadrature(self) -> Material:
+        """Where volume is watched: the middle of each spline cell, at two depths."""
+        spans, around = self.basis.rings - 3, self.basis.around
+        u, v, w = np.meshgrid(
+            (np.arange(spans + 2) + 0.5) / (spans + 2),
+            (np.arange(around) + 0.5) * 2 * np.pi / around,
+            0.5 + np.array([-0.5, 0.5]) / np.sqrt(3),
+        )
+        return np.stack([u.ravel(), v.ravel(), w.ravel()], axis=1)
+
+
+def along_directions(basis: sparse.csr_array, directions: np.ndarray) -> sparse.csr_array:
+    """Rows that read one component per point out of controls flattened as (control, xyz)."""
+    values = basis.data.reshape(len(directions), -1, 1) * directions[:, None]
+    columns = basis.indices.reshape(len(directions), -1, 1) * 3 + np.arange(3, dtype=np.int32)
+    return rows_matrix(values, columns, 3 * basis.shape[1])

@@ -1,0 +1,1 @@
+"""Fitting the two-layer deformable model to a point cloud."""

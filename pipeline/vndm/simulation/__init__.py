@@ -1,0 +1,1 @@
+"""Wall motion with a known answer, and the tags that it would produce."""

@@ -1,0 +1,1 @@
+"""A user's own tagged study, from files to report."""

@@ -1,0 +1,1 @@
+"""Tag tracks: all that a recovery method may observe."""

@@ -1,0 +1,98 @@
+"""Training batches, read lazily from HDF5."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from vndm.core.errors import VndmError
+from vndm.geometry.planes import turn_about_z
+from vndm.networks.cues import Cues
+from vndm.networks.inference import Normalisation, hierarchy_of
+from vndm.networks.neighbours import Level, join_hierarchies
+from vndm.simulation.cycle import count_frames, read_material_points
+from vndm.tags.observations import read_observations
+from vndm.training.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class SubjectFiles:
+    cycle: Path
+    tags: Path
+
+
+@dataclass(frozen=True)
+class Batch:
+    walls: Tensor  # (frame, subject, layer, u, v, 3), normalised
+    cues: list[list[Cues]]  # by step, then by subject
+    hierarchy: list[Level]
+
+    def to(self, device: torch.device) -> "Batch":
+        cues = [[one.to(device) for one in step] for step in self.cues]
+        return Batch(self.walls.to(device), cues, [level.to(device) for level in self.hierarchy])
+
+
+def sub_grid(walls: np.ndarray, grid: tuple[int, int], phase: float = 0.0) -> np.ndarray:
+    """Evenly spread rings and points of the walls, always with the apex and the base."""
+    rings, around = walls.shape[-3:-1]
+    u = np.linspace(0, rings - 1, min(grid[0], rings)).round().astype(int)
+    v = np.linspace(0, around, min(grid[1], around), endpoint=False) + phase * around
+    return walls[..., u, :, :][..., v.astype(int) % around, :]
+
+
+class Batches(Dataset):
+    """Item `step` is this rank's share of that step's batch, the same in any process."""
+
+    def __init__(
+        self, files: list[SubjectFiles], schedule: Schedule, rank: int, ranks: int
+    ) -> None:
+        self.files, self.schedule, self.settings = files, schedule, schedule.settings
+        self.slots = range(rank, self.settings.batch_size, ranks)
+        self.shortest = min(count_frames(one.cycle) for one in files)
+
+    def __getitem__(self, step: int) -> Batch | VndmError:
+        try:
+            return self.batch(step)
+        except VndmError as error:  # raised in a worker, it would arrive with a traceback
+            return error
+
+    def batch(self, step: int) -> Batch:
+        seed, (epoch, position) = self.settings.seed, divmod(step, self.schedule.steps_per_epoch)
+        order = np.random.default_rng([seed, 0, epoch]).permutation(len(self.files))
+        grid = None
+        if self.settings.sub_grids and not self.schedule.on_full_grid(step):
+            low, high = np.sort(self.settings.sub_grids, axis=0)
+            grid = tuple(np.random.default_rng([seed, 1, step]).integers(low, high, endpoint=True))
+        frames = min(self.schedule.frames(step), self.shortest)
+        samples = []
+        for slot in self.slots:
+            files = self.files[order[(position * self.settings.batch_size + slot) % len(order)]]
+            rng = np.random.default_rng([seed, 2, step, slot])
+            samples.append(self._sample(files, frames, grid, rng))
+        walls, cues, hierarchies = zip(*samples, strict=True)
+        by_step = [list(one) for one in zip(*cues, strict=True)]
+        return Batch(torch.stack(walls, dim=1), by_step, join_hierarchies(list(hierarchies)))
+
+    def _sample(
+        self, files: SubjectFiles, frames: int, grid: tuple | None, rng: np.random.Generator
+    ) -> tuple[Tensor, list[Cues], list[Level]]:
+        first = int(rng.integers(count_frames(files.cycle) - frames + 1))
+        walls = read_material_points(files.cycle, slice(first, first + frames))
+        ed = read_material_points(files.cycle, slice(1))[0]
+        tags = read_observations(files.tags, range(first, first + frames))
+        if grid:
+            phase = rng.random()
+            ed, walls = sub_grid(ed, grid, phase), sub_grid(walls, grid, phase)
+        if self.settings.augment:
+            angle = rng.uniform(0, 2 * np.pi)
+            order = slice(None, None, rng.choice([1, -1]))
+            ed, walls = turn_about_z(ed, angle), turn_about_z(walls[order], angle)
+            points = turn_about_z(tags.points[order], angle)
+            tags = replace(tags, points=points, valid=tags.valid[order], active=tags.active[order])
+        normalisation = Normalisation.of(ed, self.settings.extent)
+        cues = [normalisation.cues(tags, step) for step in range(frames - 1)]
+        hierarchy = hierarchy_of(normalisation.apply(ed), self.settings)
+        return torch.from_numpy(normalisation.apply(walls)), cues, hierarchy

@@ -1,0 +1,135 @@
+"""The two-stage training loop, on one process or on many."""
+
+import copy
+import math
+import os
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import distributed, nn
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from vndm.core.errors import VndmError
+from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
+from vndm.networks.inference import choose_device, roll_out
+from vndm.networks.motion import MotionNetwork
+from vndm.settings.training import TrainSettings
+from vndm.simulation.cycle import read_material_points
+from vndm.tags.observations import read_observations
+from vndm.training.loss import RolloutLoss
+from vndm.training.samples import Batch, Batches, SubjectFiles, sub_grid
+from vndm.training.schedule import Schedule
+
+
+@dataclass
+class Progress:
+    step: int = 0
+    losses: list[float] = field(default_factory=list)  # since the last validation
+    curve: list[dict[str, float]] = field(default_factory=list)
+    best_weights: dict[str, Any] = field(default_factory=dict)
+
+
+class Trainer:
+    def __init__(
+        self, settings: TrainSettings, train: list[SubjectFiles], validation: list[SubjectFiles]
+    ) -> None:
+        self.settings, self.validation = settings, validation[: settings.validation_subjects]
+        self.device = choose_device(settings.device, int(os.environ.get("LOCAL_RANK", 0)))
+        self.rank, self.ranks = 0, 1
+        if distributed.is_initialized():
+            self.rank, self.ranks = distributed.get_rank(), distributed.get_world_size()
+        self.schedule = Schedule(settings, len(train))
+        self.batches = Batches(train, self.schedule, self.rank, self.ranks)
+        torch.manual_seed(settings.seed)
+        self.network = MotionNetwork(settings.network()).to(self.device)
+        self.loss: nn.Module = RolloutLoss(self.network, settings.lambda_d, settings.lambda_s)
+        if self.ranks > 1:
+            # The heads of marginal spaces that are still closed get no gradient.
+            self.loss = nn.parallel.DistributedDataParallel(self.loss, find_unused_parameters=True)
+        self.optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), fused=True)
+        self.progress = Progress()
+
+    def run(self, checkpoint: Path) -> Progress:
+        """Train to the end, resuming from `checkpoint` if it exists."""
+        if checkpoint.exists():
+            self._resume(checkpoint)
+        steps = range(self.progress.step, self.schedule.steps)
+        workers = self.settings.loader_workers
+        loader = DataLoader(self.batches, batch_size=None, sampler=steps, num_workers=workers)
+        bar = tqdm(
+            loader, "train", steps.stop, initial=steps.start, mininterval=5, disable=self.rank > 0
+        )
+        saved = time.monotonic()
+        for step, batch in enumerate(bar, steps.start):
+            if isinstance(batch, VndmError):
+                raise batch
+            self._learn(step, batch)
+            if self.schedule.validates_after(step):
+                bar.set_postfix(validation_mm=self._validate())
+            due = time.monotonic() - saved >= self.settings.checkpoint_seconds
+            if self.rank == 0 and (due or step + 1 == steps.stop):
+                self._save(checkpoint)
+                saved = time.monotonic()
+        return self.progress
+
+    def backward(self, step: int, batch: Batch) -> float:
+        """Leave the gradients of this step's loss in the network, and return the loss."""
+        self.optimiser.zero_grad()
+        with torch.autocast(self.device.type, torch.bfloat16, self.settings.mixed_precision):
+            loss = self.loss(batch.to(self.device), self.schedule.freedom(step))
+        loss.backward()
+        return self._total(loss.item()) / self.ranks
+
+    def _learn(self, step: int, batch: Batch) -> None:
+        loss = self.backward(step, batch)
+        limit = self.settings.max_gradient_norm or math.inf
+        norm = nn.utils.clip_grad_norm_(self.network.parameters(), limit, foreach=True)
+        if not math.isfinite(loss + norm.item()):
+            raise VndmError(
+                f"The loss is not finite at step {step}. Lower train.learning_rate or turn off "
+                "train.mixed_precision; the last good checkpoint is kept under .work/train."
+            )
+        self.optimiser.param_groups[0]["lr"] = self.schedule.learning_rate(step)
+        self.optimiser.step()
+        self.progress.step = step + 1
+        self.progress.losses.append(loss)
+
+    def _validate(self) -> float:
+        errors = []
+        for files in self.validation[self.rank :: self.ranks]:
+            truth = read_material_points(files.cycle)
+            if self.settings.validation_grid:
+                truth = sub_grid(truth, self.settings.validation_grid)
+            found = roll_out(self.network, truth[0], read_observations(files.tags)).walls
+            errors.append(float(np.linalg.norm(found - truth, axis=-1)[1:].mean()))
+        error, progress = self._total(sum(errors)) / len(self.validation), self.progress
+        if all(error < row["validation_mae_mm"] for row in progress.curve):
+            progress.best_weights = copy.deepcopy(self.network).cpu().state_dict()
+        loss = float(np.mean(progress.losses))
+        progress.curve.append({"step": progress.step, "loss": loss, "validation_mae_mm": error})
+        progress.losses = []
+        return error
+
+    def _total(self, value: float) -> float:
+        if self.ranks == 1:
+            return value
+        shared = torch.tensor(value, dtype=torch.float64, device=self.device)
+        distributed.all_reduce(shared)
+        return shared.item()
+
+    def _save(self, path: Path) -> None:
+        state = {"weights": self.network.state_dict(), "optimiser": self.optimiser.state_dict()}
+        write_checkpoint(path, "training state", state | {"progress": vars(self.progress)})
+
+    def _resume(self, path: Path) -> None:
+        state = read_checkpoint(path, "training state")
+        self.network.load_state_dict(state["weights"])
+        self.optimiser.load_state_dict(state["optimiser"])
+        self.progress = Progress(**state["progress"])
+        if self.rank == 0:
+            print(f"train: resuming at step {self.progress.step} of {self.schedule.steps}")

@@ -1,0 +1,1 @@
+"""One standalone module per DVC stage: python -m stages.<name>."""

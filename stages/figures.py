@@ -1,0 +1,50 @@
+"""Draw the paper's figures. Those of one heart show the first test subject."""
+
+import pandas as pd
+
+from vndm.core import folders
+from vndm.core.command import plain_errors
+from vndm.core.records import read_record
+from vndm.experiment.runs import inputs_of, simulated_cohort, truth_of
+from vndm.masks.layouts import find_subjects
+from vndm.masks.ventricle import read_pair
+from vndm.reporting import result_figures, simulation_figures
+from vndm.reporting.drawing import save
+from vndm.settings.params import load_params
+from vndm.simulation.quality import end_systole
+
+
+def main() -> None:
+    params, out = load_params(), folders.METRICS / "figures"
+    name, network = simulated_cohort().subjects("test")[0], params.run[0]
+    truth = truth_of(name)
+    es = end_systole(truth)
+    found = {
+        method: read_record(folder / f"{name}.h5", "trajectory")["walls"]
+        for method, folder in params.method_folders().items()
+        if method != "still"
+    }
+    masks = params.preprocess.masks
+    subject = next(one for one in find_subjects(params.data_dir, masks) if one.name == name)
+    fit = read_record(folders.FIT / f"{name}.h5", "fit")
+    frame = read_record(folders.PREPROCESS / f"{name}.h5", "clouds")["heart_from_world"]
+    phases = list(read_pair(subject, masks))
+
+    save(
+        simulation_figures.fit_over_mask(phases, [fit["ed"], fit["es"]], frame),
+        out / "fit_over_mask.png",
+    )
+    save(simulation_figures.simulated_cycle(truth, es), out / "simulated_cycle.png")
+    save(simulation_figures.apparent_motion(inputs_of(name)[1], es), out / "apparent_motion.png")
+    save(
+        result_figures.error_over_cycle(pd.read_csv(folders.EVALUATE / "per_frame.csv")),
+        out / "error_over_cycle.png",
+    )
+    save(result_figures.midwall_errors(found, truth, es, network), out / "midwall_errors.png")
+    save(result_figures.layer_errors(found[network], truth, es, network), out / "layer_errors.png")
+    simulation_figures.write_beating_wall(out / "beating_wall.gif", truth, found[network], network)
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main()

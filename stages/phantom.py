@@ -1,0 +1,18 @@
+"""Write the embedded cohort of made-up masks."""
+
+from vndm.core import folders
+from vndm.core.command import plain_errors
+from vndm.core.work import in_parallel
+from vndm.masks.phantom import write_phantom
+from vndm.settings.params import load_params
+
+
+def main() -> None:
+    settings = load_params().phantom
+    calls = [(folders.PHANTOM, settings.seed, index) for index in range(settings.subjects)]
+    list(in_parallel(write_phantom, calls, "phantom"))
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main()

@@ -1,0 +1,46 @@
+"""Turn masks into aligned point clouds, then select and split the subjects."""
+
+from pathlib import Path
+
+from vndm.core import folders
+from vndm.core.cohort import Cohort
+from vndm.core.command import plain_errors
+from vndm.core.files import digest
+from vndm.core.work import for_each_subject
+from vndm.masks.clouds import prepare_subject
+from vndm.masks.layouts import find_subjects
+from vndm.masks.split import shuffled, split_subjects
+from vndm.settings.params import load_params
+
+
+def main() -> None:
+    params = load_params()
+    settings = params.preprocess
+    subjects = {one.name: one for one in find_subjects(params.data_dir, settings.masks)}
+
+    def work(name: str, file: Path) -> None:
+        prepare_subject(subjects[name], settings, file)
+
+    def key(name: str) -> str:
+        contents = (source.content() for source in subjects[name].sources)
+        return digest(repr((subjects[name], settings.masks, settings.cloud)), *contents)
+
+    waiting = shuffled(list(subjects), settings.seed)
+    wanted = settings.subjects or len(waiting)
+    split_subjects(waiting[:wanted], settings.split, settings.subjects)  # fails before any work
+    usable: list[str] = []
+    rejected: dict[str, str] = {}
+    # A rejected subject's place goes to the next one in the seeded order.
+    while waiting and (missing := wanted - len(usable)):
+        batch, waiting = waiting[:missing], waiting[missing:]
+        rejected |= for_each_subject(
+            "preprocess", {n: key(n) for n in batch}, work, folders.PREPROCESS
+        )
+        usable += [name for name in batch if name not in rejected]
+    splits = split_subjects(usable, settings.split, settings.subjects)
+    Cohort(folders.PREPROCESS, splits, rejected).write()
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main()

@@ -1,0 +1,28 @@
+"""Recover one of the `studies` in params.yaml: python -m stages.recover NAME."""
+
+import sys
+from pathlib import Path
+
+from vndm.core import folders
+from vndm.core.command import plain_errors
+from vndm.settings.params import load_params
+from vndm.study.api import recover
+
+
+def main(name: str) -> None:
+    study = load_params().studies[name]
+    folder = Path(study.dir)
+    recover(
+        folder / study.mask,
+        folder / study.tags,
+        out=folders.RECOVER / name,
+        points=study.points and folder / study.points,
+        model=study.model and folder / study.model,
+        lps=study.lps,
+        params="params.yaml",
+    )
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main(sys.argv[1])
