@@ -94,6 +94,7 @@ stages:
       - data/clip
     params:
       - train
+      - clip
       - scales.${scale}.train
       - variants.${item.variant}
     outs:

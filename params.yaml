@@ -135,7 +135,7 @@ baseline:
   mdm:
     particle_stride: [2, 3]      # every n-th ring and longitude is a particle
     kernel_neighbours: [24, 40]  # particles within the kernel's radius
-    stiffness: [0.3, 0.05, 2.0, 10.0]  # of the Laplacian editing
+    stiffness: [3.0, 0.7, 12.0, 50.0]  # of the Laplacian editing
     along_lines: [true, false]   # tags slide along their material lines, or pull in their plane
     iterations: 3
   ndm:
@@ -146,9 +146,9 @@ baseline:
     rings: 11                    # spline controls along u
     around: 14                   # and along v
     depth_terms: [3, 2]          # polynomial terms through the wall
-    volume_sd: [0.1, 0.03, 10.0] # expected |det F - 1|; large turns the prior off
-    smoothness: 1.0              # times the prior strength that the tags themselves suggest
-    time_smoothness: 1.0
+    volume_sd: [0.15, 10.0]      # expected |det F - 1|; large turns the prior off
+    smoothness: 0.3              # times the prior strength that the tags themselves suggest
+    time_smoothness: 3.0         # weight of the second difference in time
     steps: 8                     # Gauss-Newton steps
     max_tags: 1500               # more are thinned evenly, for speed
     estimate_shifts: true
@@ -178,7 +178,7 @@ scales:
       exclude: []                # the realism rules that exclude a subject
     train:
       widths: [32, 48, 64]
-      coarse_points: 192         # size of the second level; null: a stride's share of the first
+      key_grid: [11, 12]         # self-attention looks at this sub-grid only; null: at all points
       wall_features: true        # inputs and outputs in each point's own frame
       flow_blocks: 1
       solver: midpoint           # euler | midpoint | rk4 | dopri5
@@ -189,7 +189,8 @@ scales:
       cosine_decay: true
       max_gradient_norm: 0.05
       augment: true              # turn about the long axis, and reverse time
-      sub_grids: [[9, 10], [15, 16]]  # smallest and largest training grid; null: the full one
+      blended_hearts: 0          # extra training hearts: one's wall with part of another's motion
+      sub_grids: [[9, 9], [13, 14]]  # smallest and largest training grid; null: the full one
       full_grid_share: 0.002     # the last steps use the full grid
       validations: 4
       validation_subjects: 2
@@ -209,20 +210,21 @@ scales:
       exclude: []
     train:
       widths: [32, 48, 64]
-      coarse_points: 192
+      key_grid: [11, 12]
       wall_features: true
       flow_blocks: 1
       solver: midpoint
-      stage1_epochs: 300
-      stage2_epochs: 40
-      marginal_shares: [0.02, 0.04]
-      learning_rate: 0.003
+      stage1_epochs: 28
+      stage2_epochs: 4
+      marginal_shares: [0.01, 0.02]
+      learning_rate: 0.0035
       cosine_decay: true
       max_gradient_norm: 0.05
       augment: true
-      sub_grids: [[9, 10], [17, 18]]
+      blended_hearts: 356
+      sub_grids: [[9, 9], [13, 14]]
       full_grid_share: 0.002
-      validations: 8
+      validations: 10
       validation_subjects: null
       validation_grid: [18, 18]
       threads: 1
@@ -240,7 +242,7 @@ scales:
       exclude: [apex_still, torsion, diastole_phases, longitudinal_gradient, lax_alike]
     train:
       widths: [32, 64, 128, 256, 512]  # Point Transformer
-      coarse_points: null
+      key_grid: null
       wall_features: false
       flow_blocks: 2
       solver: rk4
@@ -251,6 +253,7 @@ scales:
       cosine_decay: false
       max_gradient_norm: null
       augment: false
+      blended_hearts: 0
       sub_grids: null
       full_grid_share: 1.0
       validations: 130

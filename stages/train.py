@@ -1,6 +1,8 @@
 """Train one variant of the motion network: python -m stages.train VARIANT."""
 
+import shutil
 import sys
+from pathlib import Path
 
 import pandas as pd
 
@@ -8,20 +10,35 @@ from vndm.core import folders
 from vndm.core.cohort import Cohort
 from vndm.core.command import plain_errors
 from vndm.core.files import digest, write_text
-from vndm.core.work import WORK, keyed_folder, loaded_code_digest
+from vndm.core.work import WORK, for_each_subject, keyed_folder, loaded_code_digest
 from vndm.networks.checkpoints import write_network
 from vndm.settings.params import load_params
+from vndm.settings.simulation import ClipSettings
 from vndm.tags.observations import read_observations
-from vndm.training.launch import launch, needs_launch, process_group
+from vndm.training.blending import write_blended_heart
+from vndm.training.launch import launch, needs_launch, process_group, started_by_torchrun
 from vndm.training.samples import SubjectFiles
 from vndm.training.trainer import Trainer
 
 
+def blended_hearts(count: int, train: list[SubjectFiles], clip: ClipSettings) -> list[SubjectFiles]:
+    """Made from the training split alone, and shared by all variants."""
+    cycles, out = [one.cycle for one in train], WORK / "train-blended-hearts"
+
+    def work(name: str, file: Path) -> None:
+        write_blended_heart(file, cycles, clip, int(name))
+
+    keys = dict.fromkeys(map(str, range(count)), digest(repr(clip), *cycles))
+    if count and not started_by_torchrun():  # its ranks find them ready
+        shutil.rmtree(out, ignore_errors=True)
+        for_each_subject("train-blends", keys, work, out)
+    files = [out / f"{name}.h5" for name in keys]
+    return [SubjectFiles(file, file) for file in files if file.exists()]
+
+
 def main(variant: str) -> None:
-    settings, cohort = load_params().variants[variant], Cohort.read(folders.CLIP)
-    if needs_launch(settings):
-        launch(settings, "stages.train", [variant])
-        return
+    params, cohort = load_params(), Cohort.read(folders.CLIP)
+    settings = params.variants[variant]
     train, validation = (
         [
             SubjectFiles(folders.SYNTHESIZE / f"{name}.h5", cohort.file(name))
@@ -29,8 +46,12 @@ def main(variant: str) -> None:
         ]
         for split in ("train", "validation")
     )
+    train += blended_hearts(settings.blended_hearts, train, params.clip)
+    if needs_launch(settings):
+        launch(settings, "stages.train", [variant])
+        return
     data = [
-        digest(*(path for one in files for path in (one.cycle, one.tags)))
+        digest(*(path for one in files for path in dict.fromkeys((one.cycle, one.tags))))
         for files in (train, validation)
     ]
     side = keyed_folder(

@@ -20,7 +20,7 @@ def stamp(kind: str, frame: str = "heart") -> dict[str, Any]:
 
 
 def check_stamp(path: Path, found: Mapping[str, Any], kind: str) -> None:
-    if found.get("kind") != kind:
+    if f" {kind} " not in f" {found.get('kind')} ":  # one file may hold several kinds
         raise VndmError(f"{path}: expected a vndm '{kind}' file, found '{found.get('kind')}'.")
     if found["format_version"] > FORMAT_VERSION:
         raise VndmError(

@@ -104,6 +104,14 @@ def evaluate_wall(wall: Wall, material: Material) -> tuple[Points, Jacobians]:
     return interpolation_matrix(wall.shape, material) @ points, np.stack(slopes, axis=-1)
 
 
+def sub_grid(walls: np.ndarray, grid: tuple[int, int], phase: float = 0.0) -> np.ndarray:
+    """Evenly spread rings and points of the walls, always with the apex and the base."""
+    rings, around = walls.shape[-3:-1]
+    u = np.linspace(0, rings - 1, min(grid[0], rings)).round().astype(int)
+    v = np.linspace(0, around, min(grid[1], around), endpoint=False) + phase * around
+    return walls[..., u, :, :][..., v.astype(int) % around, :]
+
+
 def join_apex(walls: np.ndarray) -> np.ndarray:
     """Give the copies of each layer's apex one position, their mean."""
     joined = walls.copy()

@@ -4,6 +4,7 @@ from itertools import permutations
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
 from vndm.core.arrays import Voxels
 from vndm.core.errors import SubjectError
@@ -77,12 +78,13 @@ def _holes(region: Voxels) -> list[Voxels]:
 
 
 def _within(region: Voxels, ventricle: Voxels) -> bool:
-    """Whether most of a region lies between voxels of the LV, along some array axis."""
-    between = np.zeros_like(region)
-    for axis in range(3):
-        before = np.logical_or.accumulate(ventricle, axis)
-        between |= before & np.flip(np.logical_or.accumulate(np.flip(ventricle, axis), axis), axis)
-    return bool(between[region].mean() > 0.8)
+    """Whether most of a region lies in the convex hull of the LV, give or take a voxel or two."""
+    shell = np.argwhere(ventricle & ~ndimage.binary_erosion(ventricle))
+    if len(shell) < 4:
+        return False
+    faces = ConvexHull(shell, qhull_options="QJ").equations
+    sample = np.argwhere(region)[:: region.sum() // 1000 + 1]
+    return bool(((sample @ faces[:, :3].T + faces[:, 3]).max(axis=1) < 1.5).mean() > 0.8)
 
 
 def _right_ventricle(others: dict[float, Voxels], cavity: Voxels, wall: Voxels) -> float | None:

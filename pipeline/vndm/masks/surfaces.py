@@ -66,7 +66,7 @@ def _boundary(region: Voxels, affine: Affine) -> tuple[Points, np.ndarray, np.nd
     """Surface points, their outward normals and their voxel coordinates."""
     padded = np.pad(region, 3).astype(np.float32)
     at = marching_cubes(ndimage.gaussian_filter(padded, 0.5), 0.5)[0]
-    blurred = ndimage.gaussian_filter(padded, 1.5 / voxel_spacing(affine))
+    blurred = ndimage.gaussian_filter(padded, 1.5 / voxel_spacing(affine), mode="constant")
     slopes = [ndimage.map_coordinates(slope, at.T, order=1) for slope in np.gradient(blurred)]
     normals = -unit(np.stack(slopes, axis=1) @ np.linalg.inv(affine[:3, :3]))
     return transform(affine, at - 3), normals, at - 3

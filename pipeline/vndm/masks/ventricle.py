@@ -99,7 +99,12 @@ class _Frame:
         try:
             return identify_labels(self.values)
         except SubjectError as error:
-            raise SubjectError(f"{self.name}: {error}") from error
+            cut = (
+                " The edge of the image cuts through the labels, which may have opened the wall; "
+                "to use it anyway, also set preprocess.masks.allow_cropped."
+            )
+            hint = cut if self.values[self.border].any() else ""
+            raise SubjectError(f"{self.name}: {error}{hint}") from error
 
     def cavity_ml(self, labels: Labels) -> float:
         return float((self.values == labels.cavity).sum() * self.voxel_ml)
@@ -126,9 +131,9 @@ class _Frame:
                 f"{self.name}: the ventricle is in separate pieces, as when several slices in a "
                 "row are unlabelled. Label the missing slices."
             )
-        cavity &= solid
+        cavity = cleaning.with_papillary_muscles(cavity & solid, solid, spacing)
         return Ventricle(
-            cavity=cleaning.with_papillary_muscles(cavity, solid, spacing),
+            cavity=cavity,
             solid=solid,
             rv=rv,
             border=self.border,

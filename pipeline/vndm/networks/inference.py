@@ -7,9 +7,10 @@ import torch
 
 from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
+from vndm.geometry.mesh import sub_grid
 from vndm.networks.cues import Cues
 from vndm.networks.motion import MotionNetwork
-from vndm.networks.neighbours import Level, build_hierarchy, level_sizes
+from vndm.networks.neighbours import Level, build_hierarchy
 from vndm.settings.training import NetworkSettings
 from vndm.tags.observations import Observations
 
@@ -40,9 +41,11 @@ class Normalisation:
 
 
 def hierarchy_of(wall: np.ndarray, settings: NetworkSettings) -> list[Level]:
-    points = wall.reshape(-1, 3)
-    sizes = level_sizes(len(points), len(settings.widths), settings.stride, settings.coarse_points)
-    return build_hierarchy(points, sizes, settings.neighbours)
+    keys = np.arange(wall.size // 3).reshape(*wall.shape[:3], 1)
+    if settings.key_grid:
+        keys = sub_grid(keys, settings.key_grid)
+    sizes = len(settings.widths), settings.stride, settings.neighbours
+    return build_hierarchy(wall.reshape(-1, 3), *sizes, keys.ravel())
 
 
 def choose_device(name: str, index: int = 0) -> torch.device:

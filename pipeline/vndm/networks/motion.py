@@ -16,6 +16,8 @@ from vndm.networks.neighbours import Level
 from vndm.settings.training import NetworkSettings
 
 Walls = Float[Tensor, "subject layer u v 3"]
+# The mesh's directions are differences over this share of it, so that any grid gives the same.
+DIRECTION_SPANS = 12
 
 
 class Freedom(IntEnum):
@@ -99,8 +101,11 @@ def _wall_features(walls: Walls, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """Beyond the paper: each point's place and the mesh's directions there, in its own frame."""
     spokes = (walls - walls.mean(dim=3, keepdim=True))[:, :, 1:, :, :2]
     headings = functional.normalize(torch.cat([spokes[:, :, :1], spokes], dim=2), dim=-1)
-    along_u = functional.normalize(torch.gradient(walls, dim=2)[0], dim=-1)
-    around = functional.normalize(walls.roll(-1, 3) - walls.roll(1, 3), dim=-1, eps=1e-4)
+    du, dv = (max(1, round(size / DIRECTION_SPANS)) for size in walls.shape[2:4])
+    ring = torch.arange(walls.shape[2], device=walls.device)
+    above, below = (walls[:, :, (ring + step).clamp(0, len(ring) - 1)] for step in (du, -du))
+    along_u = functional.normalize(above - below, dim=-1)
+    around = functional.normalize(walls.roll(-dv, 3) - walls.roll(dv, 3), dim=-1, eps=1e-4)
     across = 2 * (walls[:, -1:] - walls[:, :1]).expand_as(walls)
     depth = torch.linspace(-1, 1, walls.shape[1], device=walls.device).view(-1, 1, 1, 1)
     pace = (sizes / TYPICAL_STEP).clamp(min=0.01).log().view(-1, 1, 1, 1, 1)

@@ -1,5 +1,6 @@
 """Nearest neighbours, and the sampling hierarchy of the encoder-decoder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -26,7 +27,7 @@ def nearest(queries: Float[Tensor, "query 3"], keys: Float[Tensor, "key 3"], k: 
 
 @torch.no_grad()
 def nearest_by_distances(queries: Tensor, keys: Tensor, k: int) -> Indices:
-    """The search for GPUs. `cdist` rounds coarsely, so a few spare candidates are ranked exactly."""
+    """The search for GPUs. `cdist` rounds coarsely, so spare candidates are ranked exactly."""
     with torch.autocast(queries.device.type, enabled=False):
         distances = torch.cdist(queries.float(), keys.float())
     candidates = distances.topk(min(k + 4, len(keys)), largest=False).indices
@@ -48,28 +49,35 @@ class Level:
         return Level(*(getattr(self, field.name).to(device) for field in fields(self)))
 
 
-def level_sizes(points: int, depth: int, stride: int, coarse_points: int | None) -> list[int]:
-    second = points // stride if coarse_points is None else min(coarse_points, points)
-    return [points, *(max(1, second // stride**level) for level in range(depth - 1))]
+def build_hierarchy(
+    points: np.ndarray,
+    depth: int,
+    stride: int,
+    k: int,
+    keys: np.ndarray | None = None,
+    search: Callable[[Tensor, Tensor, int], Indices] = nearest,
+) -> list[Level]:
+    """Built once per subject from ED, since a deforming mesh keeps its neighbours.
 
-
-def build_hierarchy(points: np.ndarray, sizes: list[int], k: int, search=nearest) -> list[Level]:  # type: ignore[no-untyped-def]
-    """Built once per subject from ED, since a deforming mesh keeps its neighbours."""
+    With `keys`, only those points are attended to and thinned, and the rest just ask. The
+    network then sees the same neighbourhoods on a grid of any size.
+    """
     # A regular mesh has equal distances; a fixed nudge makes every search break them alike.
-    nudged = points + np.random.default_rng(0).normal(0, 1e-4, points.shape)
-    finer = torch.from_numpy(nudged)
-    nothing = finer.new_zeros(0, dtype=torch.long)
-    levels = [Level(search(finer, finer, k), nothing, nothing, nothing, nothing.float())]
-    for size in sizes[1:]:
-        picks = torch.from_numpy(farthest_points(finer.numpy(), size))
+    finer = torch.from_numpy(points + np.random.default_rng(0).normal(0, 1e-4, points.shape))
+    usable = torch.from_numpy(np.arange(len(points)) if keys is None else keys)
+    nothing = usable[:0]
+    levels = [
+        Level(usable[search(finer, finer[usable], k)], nothing, nothing, nothing, nothing.float())
+    ]
+    for _ in range(depth - 1):
+        picks = usable[farthest_points(finer[usable].numpy(), max(1, len(usable) // stride))]
         coarse = finer[picks]
         spread = search(finer, coarse, 3)
         closeness = 1 / ((coarse[spread] - finer[:, None]).norm(dim=-1) + 1e-2)
         weights = (closeness / closeness.sum(dim=1, keepdim=True)).float()
-        levels.append(
-            Level(search(coarse, coarse, k), picks, search(coarse, finer, k), spread, weights)
-        )
-        finer = coarse
+        pooled = usable[search(coarse, finer[usable], k)]
+        levels.append(Level(search(coarse, coarse, k), picks, pooled, spread, weights))
+        finer, usable = coarse, torch.from_numpy(np.arange(len(coarse)))
     return levels
 
 

@@ -12,7 +12,7 @@ class NetworkSettings(Settings):
 
     widths: Widths
     stride: Count
-    coarse_points: Count | None
+    key_grid: Grid | None
     neighbours: Count
     cue_neighbours: Count
     shared_channels: Literal[1, 2, 4, 8]
@@ -46,6 +46,7 @@ class TrainSettings(NetworkSettings):
     max_gradient_norm: PositiveFloat | None
     batch_size: Count
     augment: bool
+    blended_hearts: Natural
     sub_grids: tuple[Grid, Grid] | None
     full_grid_share: Share
     validations: Count

@@ -14,7 +14,7 @@ from vndm.geometry.mesh import join_apex
 from vndm.masks.clouds import Cloud, read_clouds
 from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.networks.flow import flow_penalties
-from vndm.networks.neighbours import Level, build_hierarchy, level_sizes
+from vndm.networks.neighbours import Level, build_hierarchy
 from vndm.networks.shape import Shape, ShapeFreedom, ShapeNetwork
 from vndm.settings.hearts import FitSettings
 
@@ -27,9 +27,7 @@ MARGINAL_SHARE = 0.5  # of the epochs; by then every space is open
 def _inputs(cloud: Cloud, depth: int) -> tuple[Tensor, list[Level]]:
     contours = (cloud.sparse / UNIT_MM).astype(np.float32)
     points = contours.reshape(-1, 3)
-    return torch.from_numpy(contours), build_hierarchy(
-        points, level_sizes(len(points), depth, 4, None), 16
-    )
+    return torch.from_numpy(contours), build_hierarchy(points, depth, stride=4, k=16)
 
 
 def chamfer(first: Tensor, second: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from vndm.core.arrays import Points
-from vndm.core.records import open_record, write_record
+from vndm.core.records import open_record
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ def consecutive(valid: np.ndarray) -> np.ndarray:
     return valid[:-1] & valid[1:]
 
 
-def write_observations(path: Path, observations: Observations, material: np.ndarray) -> None:
-    write_record(path, "tags", vars(observations) | {"material": material})
+def observation_record(observations: Observations, material: np.ndarray) -> dict[str, Any]:
+    return vars(observations) | {"material": material}
 
 
 def read_observations(path: Path, frames: range | None = None) -> Observations:

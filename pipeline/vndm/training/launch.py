@@ -14,8 +14,12 @@ from vndm.networks.inference import choose_device
 from vndm.settings.training import TrainSettings
 
 
+def started_by_torchrun() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ
+
+
 def needs_launch(settings: TrainSettings) -> bool:
-    return settings.processes * settings.nodes > 1 and "TORCHELASTIC_RUN_ID" not in os.environ
+    return settings.processes * settings.nodes > 1 and not started_by_torchrun()
 
 
 def torchrun_command(settings: TrainSettings, module: str, arguments: list[str]) -> list[str]:

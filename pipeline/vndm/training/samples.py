@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from vndm.core.errors import VndmError
+from vndm.geometry.mesh import sub_grid
 from vndm.geometry.planes import turn_about_z
 from vndm.networks.cues import Cues
 from vndm.networks.inference import Normalisation, hierarchy_of
@@ -33,14 +34,6 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         cues = [[one.to(device) for one in step] for step in self.cues]
         return Batch(self.walls.to(device), cues, [level.to(device) for level in self.hierarchy])
-
-
-def sub_grid(walls: np.ndarray, grid: tuple[int, int], phase: float = 0.0) -> np.ndarray:
-    """Evenly spread rings and points of the walls, always with the apex and the base."""
-    rings, around = walls.shape[-3:-1]
-    u = np.linspace(0, rings - 1, min(grid[0], rings)).round().astype(int)
-    v = np.linspace(0, around, min(grid[1], around), endpoint=False) + phase * around
-    return walls[..., u, :, :][..., v.astype(int) % around, :]
 
 
 class Batches(Dataset):

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from vndm.networks.motion import Freedom
 from vndm.settings.training import TrainSettings
 
+STAGE2_WEIGHT = 2
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -36,7 +38,11 @@ class Schedule:
     def learning_rate(self, step: int) -> float:
         if not self.settings.cosine_decay:
             return self.settings.learning_rate
-        progress = (step + 1) / (self.steps + 1)
+        # A stage II step counts several times, so that the stage starts with rate to spare.
+        done, total = (
+            n + STAGE2_WEIGHT * max(0, n - self.stage1_steps) for n in (step + 1, self.steps + 1)
+        )
+        progress = done / total
         warm_up = min(1, progress / 0.02)
         return self.settings.learning_rate * warm_up * (1 + math.cos(math.pi * progress)) / 2
 

@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, bullet
+from vndm.settings.params import load_params
+from vndm.simulation.cycle import paper_cycle
+
+
+@pytest.fixture(scope="session")
+def params():
+    return load_params(ROOT / "params.yaml")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("VNDM_TEST_DATA"):
+        pytest.skip("VNDM_TEST_DATA does not name a folder of real masks")
+    return Path(os.environ["VNDM_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def cycle(params):
+    """A small analytic heart with the paper's motion."""
+    ed, es = bullet((25, 33), 90, (20, 24)), bullet((17, 28), 78, (20, 24))
+    return paper_cycle(ed, es, params.synthesize)
