@@ -1,5 +1,4 @@
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -91,18 +90,3 @@ def run(folder, *command, fails=False, env=None):
     assert bool(done.returncode) == fails, output[-3000:]
     assert "Traceback" not in output, output[-3000:]
     return output
-
-
-def copy_checkout(folder):
-    for name in ("stages", "pipeline", ".dvc"):
-        skip = shutil.ignore_patterns("__pycache__", "cache", "tmp", "config.local")
-        shutil.copytree(ROOT / name, folder / name, ignore=skip)
-    for name in (
-        "params.yaml",
-        "dvc.yaml",
-        ".dvcignore",
-        ".gitignore",
-        "pyproject.toml",
-        "README.md",
-    ):
-        shutil.copy(ROOT / name, folder)

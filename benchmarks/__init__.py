@@ -1,0 +1,1 @@
+"""Speed, scale and accuracy measurements that are too slow or too noisy for tests."""

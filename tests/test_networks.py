@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.plain import plain_attention
+from vndm.core.errors import VndmError
+from vndm.geometry.mesh import sub_grid
+from vndm.networks.attention import Neighbourhood, VectorAttention
+from vndm.networks.cues import Cues
+from vndm.networks.flow import ConditionalFlow, flow
+from vndm.networks.inference import Normalisation, hierarchy_of, roll_out
+from vndm.networks.motion import Freedom, MotionNetwork
+from vndm.networks.neighbours import join_hierarchies, nearest, nearest_by_distances
+from vndm.simulation.scanner import acquire
+from vndm.training.loss import RolloutLoss
+from vndm.training.samples import Batch
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def woken(network):
+    """Heads start at zero, which would hide everything before them."""
+    for weight in network.parameters():
+        if not weight.any():
+            torch.nn.init.normal_(weight, std=0.1)
+    return network
+
+
+@pytest.fixture(scope="module")
+def heart(cycle, params):
+    return sub_grid(cycle[:, ::2], (8, 8)), acquire(cycle, params.clip, 0)[0]
+
+
+@pytest.fixture(scope="module")
+def batch(heart, params):
+    scale = Normalisation.of(heart[0][0], 1.5)
+    walls = scale.apply(heart[0][:3])
+    cues = [[scale.cues(heart[1], step)] for step in range(2)]
+    return Batch(
+        torch.from_numpy(walls)[:, None], cues, hierarchy_of(walls[0], params.variants["vndm"])
+    )
+
+
+@pytest.mark.parametrize("value_width", [3, 16])
+def test_attention_and_its_gradients_equal_the_plain_formula(value_width, monkeypatch):
+    monkeypatch.setattr("vndm.networks.attention.CPU_CHUNK_PAIRS", 100)
+    layer = VectorAttention((5, 7, value_width), 16, 8, 8)
+    inputs = [
+        torch.randn(*shape, requires_grad=True) for shape in ((40, 5), (30, 7), (30, value_width))
+    ]
+    real = torch.arange(6) < torch.randint(1, 7, (40, 1))
+    near = Neighbourhood.between(
+        torch.randn(40, 3), torch.randn(30, 3), torch.randint(30, (40, 6)), 1, real=real
+    )
+    fast, plain, probe = (
+        layer(*inputs, near),
+        plain_attention(layer, *inputs, near),
+        torch.randn(40, 16),
+    )
+    torch.testing.assert_close(fast, plain)
+    gradients = (
+        torch.autograd.grad(y, [*inputs, *layer.parameters()], probe) for y in (fast, plain)
+    )
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
+
+
+def test_offsets_in_a_points_own_frame():
+    key, heading = torch.tensor([[-3.0, 4, 12]]), torch.tensor([[0.0, 1.0]])
+    near = Neighbourhood.between(torch.zeros(1, 3), key, torch.tensor([[0]]), 1, heading)
+    assert near.offsets.flatten().tolist() == [4, 3, 12, 13]
+
+
+def test_both_searches_find_the_same_neighbours():
+    queries, keys = torch.randn(200, 3), torch.randn(300, 3)
+    assert torch.equal(nearest(queries, keys, 20), nearest_by_distances(queries, keys, 20))
+    assert nearest(queries.to("meta"), keys.to("meta"), 20).device.type == "meta"
+
+
+def test_flow_of_a_rotation_field():
+    def spin(_, p):
+        return torch.stack([-p[1], p[0], 0 * p[2]])
+
+    turned = flow(spin, torch.tensor([1.0, 0, 2]), "dopri5")
+    np.testing.assert_allclose(turned, [np.cos(1), np.sin(1), 2], atol=1e-4)
+
+
+def test_flow_has_an_inverse():
+    block, points, code = (
+        woken(ConditionalFlow(4, 16, "rk4")),
+        torch.randn(50, 3),
+        torch.randn(50, 4),
+    )
+    moved = block(points, code)
+    assert (moved - points).norm(dim=1).mean() > 0.05
+    torch.testing.assert_close(block(moved, code, inverse=True), points, atol=1e-4, rtol=0)
+
+
+def test_failed_solve_is_a_clear_error():
+    with pytest.raises(VndmError, match="train.solver"):
+        flow(lambda _, p: 50 * p**2, torch.ones(3), "dopri5")
+
+
+def test_untrained_network_is_the_identity(heart, params):
+    rollout = roll_out(MotionNetwork(params.variants["vndm"]), heart[0][0], heart[1])
+    np.testing.assert_allclose(rollout.walls[-1], heart[0][0], atol=1e-4)
+    np.testing.assert_allclose(rollout.global_parameters[3, 2, 4], [1, 1, 1, 0])
+
+
+@pytest.mark.parametrize("lax_cues", [0, 5])
+def test_a_subject_is_unchanged_by_its_batch_and_by_padding(batch, params, lax_cues):
+    network, full = woken(MotionNetwork(params.variants["vndm"])), batch.cues[0][0]
+    few = Cues(full.sax, full.lax[:, :lax_cues])
+    together = network(
+        batch.walls[:2, 0], [full, few], join_hierarchies([batch.hierarchy] * 2)
+    ).walls
+    alone = network(batch.walls[1], [few], batch.hierarchy).walls
+    torch.testing.assert_close(together[1:], alone)
+
+
+@pytest.mark.parametrize("features", [True, False])
+def test_no_tensor_is_made_off_the_inputs_device(batch, params, features):
+    """With meta as the default device, a tensor made without naming one cannot mix with ours."""
+    settings = params.variants["a4_separated"].model_copy(update={"wall_features": features})
+    loss = RolloutLoss(woken(MotionNetwork(settings)), 0.1, 0.05)
+    expected = loss(batch, Freedom.FLOW)
+    with torch.device("meta"):
+        found = loss(batch, Freedom.FLOW)
+        found.backward()
+    assert found.item() == expected.item()
+
+
+def test_a_batch_moves_whole(batch):
+    moved = batch.to(torch.device("meta"))
+    parts = [*moved.hierarchy, *(one for step in moved.cues for one in step)]
+    assert all(
+        t.is_meta for t in [moved.walls, *(t for part in parts for t in vars(part).values())]
+    )

@@ -1,0 +1,141 @@
+"""The real pipeline at a tiny scale, in a workspace made by the built wheel."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import site
+import subprocess
+import sys
+import time
+import zipfile
+
+import pytest
+import torch
+
+from tests.helpers import ROOT, edit_params, environment, make_tiny, run
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """An environment with the wheel in it. The dependencies are borrowed from this one."""
+    folder = tmp_path_factory.mktemp("install")
+    run(ROOT, sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder)
+    (wheel,) = folder.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name.split("/")[0] for name in archive.namelist() if ".dist-info" not in name} == {
+            "vndm"
+        }
+    run(folder, sys.executable, "-m", "venv", "--without-pip", "env")
+    run(
+        folder,
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        "env/bin/python",
+        "install",
+        "--no-deps",
+        wheel,
+    )
+    (packages,) = folder.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    env = environment(f"{folder / 'env/bin'}{os.pathsep}{os.path.dirname(sys.executable)}")
+    assert str(packages) in run(
+        folder, "python", "-c", "import vndm; print(vndm.__file__)", env=env
+    )
+    return env
+
+
+@pytest.fixture(scope="module")
+def finished(installed, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("user") / "my workspace"
+    run(folder.parent, "vndm", "init", folder, env=installed)
+    make_tiny(folder, baselines=["still"])
+    run(folder, "dvc", "repro", env=installed)
+    return folder
+
+
+@pytest.fixture
+def dvc(finished, installed, tmp_path):
+    """Runs DVC in a copy of the finished workspace."""
+    folder = shutil.copytree(finished, tmp_path / "copy")
+
+    def call(*arguments, fails=False):
+        return run(folder, "dvc", *arguments, env=installed, fails=fails)
+
+    call.folder = folder
+    return call
+
+
+def stages_run(output):
+    return set(re.findall(r"Running stage '(.+?)'", output))
+
+
+def test_outputs_and_a_second_run(dvc):
+    for method in ("still", "vndm", "vndm_refined"):
+        metrics = json.loads((dvc.folder / f"metrics/methods/{method}.json").read_text())
+        assert set(metrics) == {"mae_mm", "mae_sd_mm", "si", "si_sd", "seconds_per_frame"}
+    assert re.search(r"methods/vndm.json +\d", dvc("metrics", "show"))
+    assert "cue_neighbours" in dvc("params", "diff")
+    assert len(list((dvc.folder / "metrics/figures").iterdir())) == 7
+    assert not stages_run(dvc("repro"))
+
+
+def test_a_new_variant_on_two_ranks_runs_alone(dvc):
+    changes = {"variants": {"mine": {"processes": 2, "batch_size": 2}}, "run": ["vndm", "mine"]}
+    edit_params(dvc.folder, changes)
+    output = dvc("repro", "evaluate")
+    assert stages_run(output) == {"train@mine", "rollout@mine", "refine@mine", "evaluate"}
+    assert "evaluate/vndm: 0 to do" in output
+    assert "| mine |" in (dvc.folder / "metrics/tables/table3.md").read_text()
+
+
+def test_killed_training_resumes_to_the_same_weights_but_never_stale_work(dvc, installed):
+    def weights():
+        return torch.load(dvc.folder / "data/train/vndm/model.pt")["weights"]
+
+    edit_params(
+        dvc.folder,
+        {"train": {"checkpoint_seconds": 0}, "scales": {"demo": {"train": {"stage1_epochs": 12}}}},
+    )
+    output = dvc("repro", "train@vndm")
+    assert stages_run(output) == {"train@vndm"} and "resuming" not in output
+    unbroken, command = weights(), ["repro", "--single-item", "--force", "train@vndm"]
+    shutil.rmtree(dvc.folder / ".work/train")
+    with subprocess.Popen(
+        ["dvc", *command], cwd=dvc.folder, env=installed, start_new_session=True
+    ) as process:
+        while not list(dvc.folder.glob(".work/train/vndm/*/last.pt")) and process.poll() is None:
+            time.sleep(0.02)
+        os.killpg(process.pid, signal.SIGKILL)
+    step, steps = map(int, re.search(r"resuming at step (\d+) of (\d+)", dvc(*command)).groups())
+    assert 0 < step < steps
+    torch.testing.assert_close(weights(), unbroken, atol=0, rtol=0)
+
+
+def test_a_new_or_broken_mask_redoes_only_its_own_work(dvc):
+    masks = shutil.copytree(dvc.folder / "data/phantom", dvc.folder / "my masks")
+    shutil.copytree(masks / "0", masks / "new")
+    edit_params(dvc.folder, {"data": {"dir": "my masks"}})
+    assert "preprocess: 1 to do, 4 already done" in dvc("repro", "preprocess")
+    (masks / "new/HR_ES.nii.gz").write_bytes(b"")
+    assert "rejected new" in dvc("repro", "preprocess")
+    assert len(list(masks.rglob("*.*"))) == 10
+
+
+def test_bad_params_stop_before_any_work(dvc):
+    edit_params(dvc.folder, {"phantom": {"seed": 1}, "train": {"stride": "four"}})
+    output = dvc("repro", fails=True)
+    assert "train.stride" in output and stages_run(output) == {"phantom"}
+
+
+def test_a_study_with_a_trained_model_is_a_cached_stage(dvc, installed):
+    run(dvc.folder, "vndm", "example", "scan", env=installed)
+    shutil.copy(dvc.folder / "data/train/vndm/model.pt", dvc.folder / "scan")
+    edit_params(dvc.folder, {"studies": {"first": {"dir": "scan", "model": "model.pt"}}})
+    assert stages_run(dvc("repro")) == {"recover@first"}
+    summary = json.loads((dvc.folder / "data/recover/first/summary.json").read_text())
+    assert summary["method"] == "vndm_refined" and "clip.tags: grid" in summary["warnings"][0]
+    assert not stages_run(dvc("repro"))

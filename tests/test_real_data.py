@@ -1,0 +1,86 @@
+"""Targets on real hearts. VNDM_TEST_DATA names their folder; see docs/architecture.md."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vndm
+from vndm.geometry.mesh import enclosed_volume_ml, layer_gaps
+from vndm.geometry.rings import ring_rotation_deg
+from vndm.masks.anatomy import find_anatomy
+from vndm.masks.check import check_cohort
+from vndm.masks.clouds import make_clouds
+from vndm.masks.nifti import Source
+from vndm.masks.ventricle import read_single
+from vndm.shape.refine import refine_wall
+from vndm.shape.scores import surface_error_mm
+from vndm.simulation.cycle import paper_cycle
+from vndm.simulation.quality import broken_rules, measure_realism
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("bai/atlas/HR_ED", "bai/atlas/HR_ES"),
+        ("bai_single/1081_ED",),
+        ("bai_single/long_axis_first",),
+    ],
+)
+def test_fit_on_bai_masks(real_data, params, names):
+    masks = params.preprocess.masks
+    phases = [read_single(Source(real_data, f"{name}.nii.gz"), masks) for name in names]
+    anatomy, walls = find_anatomy(phases, masks), []
+    for cloud, whole in zip(
+        make_clouds(phases, anatomy, params.preprocess.cloud), anatomy.phases, strict=True
+    ):
+        walls.append(refine_wall(cloud.dense, params.fit.grid, params.fit.refinement))
+        error, ratio = (
+            surface_error_mm(walls[-1], whole),
+            enclosed_volume_ml(walls[-1][0]) / cloud.cavity_ml,
+        )
+        print(f"{names[len(walls) - 1]}: {error:.2f} mm, cavity {ratio - 1:+.1%}")
+        assert error < 0.6 and abs(ratio - 1) < 0.05 and layer_gaps(walls[-1]).min() > 0
+    if len(walls) == 2:
+        assert np.abs(ring_rotation_deg(*walls)).max() < 1
+        realism = measure_realism(paper_cycle(*walls, params.synthesize))
+        assert not broken_rules(realism, params.synthesize.quality)
+
+
+def test_acdc_volumes(real_data, params):
+    found = pd.DataFrame(check_cohort(real_data / "acdc", params.preprocess.masks)).set_index(
+        "subject"
+    )
+    expected = pd.read_csv(real_data / "acdc_volumes.csv", index_col="subject").drop(
+        columns="group"
+    )
+    np.testing.assert_allclose(found.loc[expected.index, expected.columns], expected, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "limit_mm"), [("healthy", 0.3), ("infarct", 0.3), ("shifted", 0.35)]
+)
+def test_studies(real_data, name, limit_mm):
+    folder = real_data / "studies" / name
+    result = vndm.recover(
+        folder / "ed_mask.nii.gz", folder / "tags.csv", points=folder / "points.csv"
+    )
+    truth = (
+        pd.read_csv(folder / "truth.csv", dtype={"point": str})
+        .query("frame > 0")
+        .set_index(["point", "frame"])
+    )
+    error = np.linalg.norm(
+        result.points.set_index(["point", "frame"]).loc[truth.index] - truth, axis=1
+    ).mean()
+    ecc = result.strain.query(f"frame == {result.summary['es_frame']} and 7 <= segment <= 12")[
+        "ecc"
+    ].mean()
+    true_ecc = json.loads((folder / "truth.json").read_text())["mid_ecc"]
+    print(
+        f"{name}: {error:.3f} mm, Ecc {ecc:.3f} ({true_ecc}), twist {result.summary['peak_twist_deg']:.1f}"
+    )
+    assert (
+        error <= limit_mm and abs(ecc - true_ecc) <= 0.02 and result.summary["peak_twist_deg"] > 0
+    )

@@ -1,0 +1,119 @@
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from tests.helpers import bullet
+from vndm.analysis.function import analyse
+from vndm.analysis.scores import mae_mm
+from vndm.analysis.segments import NAMES, segment_of
+from vndm.experiment.tuning import tune
+from vndm.geometry.mesh import interpolate_layers
+from vndm.geometry.planes import turn_about_z
+from vndm.recovery.mdm import moving_least_squares
+from vndm.recovery.methods import BASELINES, refine
+from vndm.recovery.ndm import Outlines
+from vndm.recovery.tag_fit.solver import fit_motion
+from vndm.settings.params import Search
+from vndm.settings.recovery import RefinedSettings, TagFitSettings
+from vndm.simulation.scanner import acquire
+from vndm.tags.observations import Observations
+
+WALL = interpolate_layers(bullet((25, 33), 90), 9)
+COARSE = {"rings": 7, "around": 8}
+
+
+def scanned(walls, params, **faults):
+    return acquire(walls, params.clip.model_copy(update={"tags": "grid", **faults}), 0)[0]
+
+
+def test_observations_hold_no_material_coordinates():
+    assert "material" not in {field.name for field in fields(Observations)}
+
+
+@pytest.mark.parametrize(
+    ("name", "share"), [("interpolation", 0.5), ("mdm", 0.25), ("ndm", 0.5), ("tag_fit", 0.06)]
+)
+def test_methods_beat_no_motion(cycle, params, name, share):
+    truth, tags = cycle[:7, ::2], acquire(cycle[:7], params.clip, 0)[0]
+    given = Outlines.of(truth) if name == "ndm" else tags
+    found = BASELINES[name](truth[0], given, params.baseline[name].start)
+    assert mae_mm(found, truth) < share * mae_mm(BASELINES["still"](truth[0], tags, None), truth)
+
+
+def test_moving_least_squares_reproduces_a_linear_field():
+    rng = np.random.default_rng(0)
+    particles, places = rng.normal(0, 20, (300, 3)), rng.normal(0, 10, (50, 3))
+    np.testing.assert_allclose(
+        moving_least_squares(particles, places, 24) @ particles, places, atol=0.05
+    )
+
+
+def test_rigid_motion_gives_zero_strain(params):
+    turns = [Rotation.from_rotvec(t * np.array([0.05, -0.04, 0.15])) for t in np.linspace(0, 1, 5)]
+    walls = np.stack([WALL @ turn.as_matrix().T + t * 0.6 for t, turn in enumerate(turns)])
+    assert np.abs(analyse(walls).cell_strain).max() < 1e-6
+    found = fit_motion(WALL[::2], scanned(walls, params), TagFitSettings(**COARSE)).trajectory()
+    assert np.abs(analyse(found).segment_strain).max() < 0.003
+
+
+def test_analytic_deformation_gives_its_strain(params):
+    """Circles shrink by s, and near the base of this shape the wall is a cylinder."""
+    walls = np.stack([WALL * [s, s, 1 / s**2] for s in (1, 0.99, 0.98, 0.97, 0.96)])
+    found = fit_motion(WALL[::2], scanned(walls, params), TagFitSettings(**COARSE)).trajectory()
+    for trajectory, tolerance in ((walls, 1e-3), (found, 0.004)):
+        function = analyse(trajectory)
+        np.testing.assert_allclose(
+            function.segment_strain[-1, :16, 0], (0.96**2 - 1) / 2, atol=tolerance
+        )
+        expected = [(0.96**2 - 1) / 2, (0.96**-4 - 1) / 2, (0.96**2 - 1) / 2]
+        np.testing.assert_allclose(
+            function.cell_strain[-1, :, -1].mean((0, 1)), expected, atol=tolerance
+        )
+
+
+def test_twist_is_apex_minus_base():
+    twisted = turn_about_z(WALL, np.radians(0.2 * WALL[..., 2]))
+    summary = analyse(np.stack([WALL, twisted * [0.9, 0.9, 1]])).summary()
+    assert summary["peak_torsion_deg_per_cm"] == pytest.approx(2, rel=0.01)
+    assert summary["ef_percent"] == pytest.approx(19, abs=0.1)
+
+
+def test_segments():
+    places = {
+        "basal anterior": [29, 0, 30],
+        "basal anteroseptal": [14, -25, 30],
+        "mid inferoseptal": [-12, -22, 0],
+        "mid inferolateral": [-12, 22, 0],
+        "apical lateral": [0, 15, -25],
+        "apex": [0, 0, -43],
+    }
+    assert [NAMES[n - 1] for n in segment_of(WALL, np.array(list(places.values())))] == list(places)
+
+
+def test_tag_fit_shrugs_off_mistracks_and_finds_shifts(cycle, params):
+    truth, settings = cycle[:, ::2], TagFitSettings(**COARSE, volume_sd=10)
+    clean, faulty = (scanned(cycle, params, noise_mm=0.3, mistracks=share) for share in (0, 0.05))
+    moved = faulty.points + (faulty.plane == 6)[:, None] * [2.0, -1.5, 0]
+    fits = [fit_motion(truth[0], tags, settings) for tags in (clean, replace(faulty, points=moved))]
+    errors = [mae_mm(fit.trajectory(), truth) for fit in fits]
+    assert errors[1] < 1.3 * errors[0] < 0.4
+    assert fits[0].noise_mm == pytest.approx(0.3, abs=0.04)
+    np.testing.assert_allclose(fits[1].shifts_mm[6], [2, -1.5, 0], atol=0.7)
+
+
+def test_a_good_guess_helps_where_planes_are_few(cycle, params):
+    truth, tags = (
+        cycle[:7, ::2],
+        scanned(cycle[:7], params, noise_mm=0.3, sax_planes=2, lax_planes=1),
+    )
+    settings = RefinedSettings(**COARSE, volume_sd=10)
+    alone, guided = fit_motion(truth[0], tags, settings), refine(truth, tags, settings)
+    assert mae_mm(guided.trajectory(), truth) < 0.7 * mae_mm(alone.trajectory(), truth)
+
+
+def test_tuning_keeps_each_keys_best():
+    search = Search(TagFitSettings(rings=5), {"rings": [7, 9], "around": [8]})
+    best, trials = tune(search, lambda s: abs(s.rings - 7) + s.around)
+    assert (best.rings, best.around, len(trials)) == (7, 8, 4)

@@ -1,0 +1,183 @@
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.transform import Rotation
+
+import vndm
+from tests.helpers import run
+from vndm.core.arrays import transform
+from vndm.study.example import write_example
+from vndm.study.outputs import write_result
+
+XYZ = ["x", "y", "z"]
+MARKUP = "<img src=x onerror=alert(1)></script>"
+
+
+@pytest.fixture(scope="module")
+def study(params, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    write_example(folder, params)
+    tags = pd.read_csv(folder / "tags.csv").replace({"plane": {"sax05": MARKUP}})
+    tags.to_csv(folder / "tags.csv", index=False)
+    points = pd.read_csv(folder / "points.csv", dtype=str).replace({"point": {"0": "=1+1"}})
+    points.to_csv(folder / "points.csv", index=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(study):
+    return vndm.recover(
+        study / "ed_mask.nii.gz", study / "tags.csv", points=study / "points.csv", out=study / "out"
+    )
+
+
+def test_example_is_recovered(study, result):
+    found = pd.read_csv(study / "out/points.csv", dtype={"point": str})
+    assert found["point"][0] == "'=1+1"
+    both = found.merge(
+        pd.read_csv(study / "truth.csv", dtype={"point": str}), on=["point", "frame"]
+    )
+    errors = both[[f"{a}_x" for a in XYZ]].to_numpy() - both[[f"{a}_y" for a in XYZ]].to_numpy()
+    assert np.linalg.norm(errors, axis=1).mean() < 0.3
+    summary = json.loads((study / "out/summary.json").read_text())
+    assert summary["peak_twist_deg"] > 3 and summary["peak_ecc"] < -0.1 < 0.1 < summary["peak_err"]
+    assert summary["quality"]["residual_mm"] < summary["quality"]["held_out_error_mm"] < 0.8
+    assert (
+        (study / "out/strain.csv")
+        .read_text()
+        .startswith("frame,segment,ecc,ell,err,rotation_deg\n0,1,")
+    )
+
+
+def test_pose_lps_numbering_and_row_order_change_no_strain(study, result, tmp_path):
+    pose = np.eye(4)
+    pose[:3] = np.column_stack([Rotation.from_rotvec([1, -2, 0.5]).as_matrix(), [40, -70, 15]])
+    mask = nib.load(study / "ed_mask.nii.gz")
+    nib.save(
+        nib.Nifti1Image(np.asarray(mask.dataobj), pose @ mask.affine), tmp_path / "mask.nii.gz"
+    )
+    tags = pd.read_csv(study / "tags.csv").sample(frac=1, random_state=0)
+    tags[XYZ] = transform(pose, tags[XYZ].to_numpy()) * [-1, -1, 1]
+    tags.assign(frame=tags["frame"] + 1).to_csv(tmp_path / "tags.csv", index=False)
+    moved = vndm.recover(tmp_path / "mask.nii.gz", tmp_path / "tags.csv", lps=True)
+    strains = ["ecc", "ell", "err"]
+    np.testing.assert_allclose(moved.strain[strains], result.strain[strains], atol=0.005)
+    assert moved.summary["es_frame"] == result.summary["es_frame"] + 1
+
+
+def moved_by(tags, affine):
+    return tags.assign(**dict(zip(XYZ, transform(affine, tags[XYZ].to_numpy()).T, strict=True)))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t, _: moved_by(t, np.diag([-1, -1, 1, 1])), "add --lps"),
+        (lambda t, affine: moved_by(t, np.linalg.inv(affine)), "voxel indices"),
+        (lambda t, _: moved_by(t, np.eye(4) / 1000), "in metres"),
+        (lambda t, _: t.replace({"plane": {"sax03": "sax04"}}), "'sax04' are not coplanar"),
+        (lambda t, _: t[~t["plane"].str.startswith("lax")], "one view only"),
+        (lambda t, _: t[(t["plane"] != "sax03") | (t["frame"] > 0)], "'sax03' has no first frame"),
+    ],
+)
+def test_refusals(study, tmp_path, change, message):
+    affine = nib.load(study / "ed_mask.nii.gz").affine
+    change(pd.read_csv(study / "tags.csv"), affine).to_csv(tmp_path / "tags.csv", index=False)
+    with pytest.raises(vndm.VndmError, match=message):
+        vndm.recover(study / "ed_mask.nii.gz", tmp_path / "tags.csv", out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_late_tags_a_missing_frame_and_no_orientation(study, result, tmp_path):
+    mask = nib.load(study / "ed_mask.nii.gz")
+    plain = np.diag([-1.25, 1.25, 2, 1])
+    nib.save(nib.Nifti1Image(np.asarray(mask.dataobj), plain), tmp_path / "mask.nii.gz")
+    tags = moved_by(pd.read_csv(study / "tags.csv"), plain @ np.linalg.inv(mask.affine))
+    late = (tags["tag"] % 10 == 0) & (tags["frame"] < 5)
+    tags[~late & (tags["frame"] != 3)].to_csv(tmp_path / "tags.csv", index=False)
+    found = vndm.recover(tmp_path / "mask.nii.gz", tmp_path / "tags.csv")
+    orientation, frames = found.summary["warnings"]
+    assert "no real orientation" in orientation and "Frames [3]" in frames
+    assert (found.strain["ecc"] - result.strain["ecc"]).abs().mean() < 0.005
+
+
+def test_a_result_is_replaced_whole_or_not_at_all(study, result, tmp_path, monkeypatch):
+    with pytest.raises(vndm.VndmError, match="would be lost"):
+        vndm.recover(study / "ed_mask.nii.gz", study / "tags.csv", out=study)
+    out = shutil.copytree(study / "out", tmp_path / "out")
+    (out / "strain.csv").write_text("earlier")
+    monkeypatch.setattr("vndm.study.outputs.write_time_series", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        write_result(result, out, "")
+    assert (out / "strain.csv").read_text() == "earlier"
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_vtk_reads_the_time_series(study, result):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    files = pd.read_xml(study / "out/wall.pvd", xpath=".//DataSet", parser="etree")
+    assert files["timestep"].tolist() == result.frames.tolist()
+    reader, sizes, es = (
+        vtkXMLUnstructuredGridReader(),
+        vtkCellSizeFilter(),
+        result.summary["es_frame"],
+    )
+    reader.SetFileName(str(study / "out" / files["file"][es]))
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.Update()
+    grid = sizes.GetOutput()
+    moved = vtk_to_numpy(grid.GetPointData().GetArray("displacement_mm"))
+    np.testing.assert_allclose(
+        moved, (result.trajectory[es] - result.trajectory[0]).reshape(-1, 3), atol=1e-4
+    )
+    volume, ecc = (vtk_to_numpy(grid.GetCellData().GetArray(name)) for name in ("Volume", "ecc"))
+    assert volume.sum() / 1000 == pytest.approx(result.summary["wall_es_ml"], rel=0.02)
+    assert np.median(ecc) < -0.1
+
+
+def test_report_in_chromium(study, result):
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        flags = ["--disable-background-networking", "--enable-unsafe-swiftshader"]
+        page = playwright.chromium.launch(executable_path=chromium, args=flags).new_page(
+            offline=True
+        )
+        problems, requests = [], []
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((study / "out/report.html").as_uri())
+        text = page.inner_text("body")
+        assert MARKUP in text and "research use" in text
+        before = page.locator("#wall").screenshot()
+        page.select_option("#strain", index=2)
+        page.wait_for_timeout(500)
+        assert page.locator("#wall").screenshot() != before
+        page.click("#play")
+        page.wait_for_function(f"shown.value != 'frame {result.summary['es_frame']}'")
+        assert not problems and all(url.startswith(("file:", "data:", "blob:")) for url in requests)
+
+
+def test_command_line(tmp_path):
+    assert "torch" not in run(
+        tmp_path,
+        sys.executable,
+        "-X",
+        "importtime",
+        Path(sys.executable).with_name("vndm"),
+        "--help",
+    )
+    assert "Cannot read tags.csv" in run(
+        tmp_path, "vndm", "recover", "m.nii", "tags.csv", "--out", "o", fails=True
+    )

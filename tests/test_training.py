@@ -1,0 +1,176 @@
+import errno
+import pickle
+
+import pytest
+import torch
+from torch import distributed, multiprocessing
+
+from tests.helpers import ROOT
+from vndm.core.errors import VndmError
+from vndm.core.records import read_record, write_record
+from vndm.networks.checkpoints import read_checkpoint
+from vndm.networks.motion import Freedom
+from vndm.settings.params import parse_params, read_yaml
+from vndm.simulation.scanner import acquire
+from vndm.tags.observations import observation_record
+from vndm.training.samples import SubjectFiles
+from vndm.training.trainer import Trainer
+
+SHORT = {
+    "widths": (8, 16),
+    "stage1_epochs": 3,
+    "stage2_epochs": 1,
+    "marginal_shares": (0.3, 0.6),
+    "batch_size": 2,
+    "sub_grids": ((6, 8), (7, 9)),
+    "full_grid_share": 0,
+    "validations": 1,
+    "validation_grid": (6, 8),
+    "loader_workers": 0,
+    "checkpoint_seconds": 0,
+}
+
+
+@pytest.fixture(scope="module")
+def files(cycle, params, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hearts")
+    for name, walls in (("a", cycle[:7]), ("b", cycle[:7] * [1.1, 0.9, 1])):
+        write_record(folder / f"{name}.h5", "cycle", {"walls": walls})
+        write_record(
+            folder / f"{name}.tags", "tags", observation_record(*acquire(walls, params.clip, 0))
+        )
+    return [SubjectFiles(folder / f"{name}.h5", folder / f"{name}.tags") for name in "ab"]
+
+
+def trainer(params, files, variant="vndm", **changes):
+    return Trainer(params.variants[variant].model_copy(update=SHORT | changes), files, files[:1])
+
+
+def weights_after(training, folder):
+    training.run(folder / "last.pt")
+    return torch.cat([weight.detach().flatten() for weight in training.network.parameters()])
+
+
+def test_training_lowers_the_error(params, files, tmp_path):
+    changes = {
+        "stage1_epochs": 60,
+        "validations": 6,
+        "marginal_shares": (0, 0),
+        "checkpoint_seconds": 99,
+    }
+    curve = trainer(params, files, learning_rate=0.01, **changes).run(tmp_path / "last.pt").curve
+    assert curve[-1]["validation_mae_mm"] < 0.6 * curve[0]["validation_mae_mm"]
+
+
+def test_every_variant_changes_the_training(params, files, tmp_path):
+    sums = [
+        weights_after(trainer(params, files, name), tmp_path / name).sum().item()
+        for name in params.variants
+    ]
+    assert len(set(sums)) == len(params.variants) >= 8
+
+
+def test_workers_change_nothing(params, files, tmp_path):
+    runs = [
+        weights_after(trainer(params, files, loader_workers=n), tmp_path / str(n)) for n in (0, 1)
+    ]
+    assert torch.equal(*runs)
+
+
+def test_mixed_precision_is_close(params, files):
+    runs = [trainer(params, files, mixed_precision=mixed) for mixed in (False, True)]
+    losses = [one.backward(3, one.batches[3]) for one in runs]
+    assert losses[1] == pytest.approx(losses[0], rel=0.01)
+
+
+def test_paper_scale_holds_the_papers_settings_and_trains(files):
+    paper = parse_params(read_yaml(ROOT / "params.yaml") | {"scale": "paper"})
+    settings = paper.variants["vndm"]
+    assert (settings.stage1_epochs, settings.stage2_epochs, settings.learning_rate) == (
+        1000,
+        300,
+        1e-4,
+    )
+    assert (paper.preprocess.subjects, paper.preprocess.split) == (500, (200, 100, 200))
+    training = Trainer(settings, files, files)
+    assert training.backward(1999, training.batches[1999]) > 0
+    assert training.network.flows[1].to_velocity.weight.grad.any()
+
+
+def gradients_by_step(training):
+    for weight in training.network.parameters():
+        if not weight.any():
+            weight.data.fill_(0.05)
+    found = []
+    for step in range(training.schedule.steps):
+        training.backward(step, training.batches[step])
+        found.append(
+            {
+                n: w.grad.clone()
+                for n, w in training.network.named_parameters()
+                if w.grad is not None
+            }
+        )
+    return found
+
+
+def one_rank(rank, params, files, folder):
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
+    torch.save(gradients_by_step(trainer(params, files)), folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+def test_two_ranks_give_one_processes_gradients_in_every_phase(params, files, tmp_path):
+    single = trainer(params, files)
+    phases = [(single.schedule.freedom(step), single.schedule.frames(step)) for step in range(4)]
+    assert phases == [(Freedom.SCALES, 2), (Freedom.TWIST, 2), (Freedom.FLOW, 2), (Freedom.FLOW, 5)]
+    multiprocessing.spawn(one_rank, (params, files, tmp_path), nprocs=2)
+    expected = gradients_by_step(single)
+    for rank in range(2):
+        torch.testing.assert_close(
+            torch.load(tmp_path / f"{rank}.pt"), expected, atol=1e-7, rtol=1e-3
+        )
+
+
+def test_non_finite_loss_keeps_the_last_good_checkpoint(params, files, tmp_path):
+    training = trainer(params, files)
+    training.loss.register_forward_hook(lambda _, __, loss: loss / (training.progress.step < 2))
+    with pytest.raises(VndmError, match="not finite at step 2"):
+        training.run(tmp_path / "last.pt")
+    state = read_checkpoint(tmp_path / "last.pt", "training state")
+    assert state["progress"]["step"] == 2
+    assert all(weight.isfinite().all() for weight in state["weights"].values())
+
+
+def test_full_disk_keeps_the_last_good_checkpoint(params, files, tmp_path, monkeypatch):
+    training = trainer(params, files)
+
+    def fsync(_):
+        if training.progress.step > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fsync)
+    with pytest.raises(VndmError, match="No space left"):
+        training.run(tmp_path / "last.pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["last.pt"]
+    assert read_checkpoint(tmp_path / "last.pt", "training state")["progress"]["step"] == 1
+
+
+def test_damaged_and_foreign_files(params, files, tmp_path):
+    trainer(params, files).run(tmp_path / "last.pt")
+    for source, read, kind in (
+        (tmp_path / "last.pt", read_checkpoint, "training state"),
+        (files[0].cycle, read_record, "cycle"),
+    ):
+        (tmp_path / "cut").write_bytes(source.read_bytes()[:5000])
+        with pytest.raises(VndmError, match="truncated or damaged"):
+            read(tmp_path / "cut", kind)
+        with pytest.raises(VndmError, match="expected a vndm 'fit' file"):
+            read(source, "fit")
+    torch.save({"code": pickle.loads}, tmp_path / "code.pt")
+    with pytest.raises(VndmError):
+        read_checkpoint(tmp_path / "code.pt", "training state")
+    write_record(tmp_path / "new.h5", "cycle", {"format_version": 2})
+    with pytest.raises(VndmError, match="Upgrade vndm"):
+        read_record(tmp_path / "new.h5", "cycle")
