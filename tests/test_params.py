@@ -9,7 +9,22 @@ from vndm.settings.params import parse_params, read_yaml
 from vndm.settings.recovery import TagFitSettings
 
 # A part may import only from those before it.
-LAYERS = ["core", "settings", "geometry", "masks", "tags", "networks", "shape", "simulation", "training", "recovery", "analysis", "experiment", "reporting", "study"]
+LAYERS = [
+    "core",
+    "settings",
+    "geometry",
+    "masks",
+    "tags",
+    "networks",
+    "shape",
+    "simulation",
+    "training",
+    "recovery",
+    "analysis",
+    "experiment",
+    "reporting",
+    "study",
+]
 
 
 @pytest.mark.parametrize(

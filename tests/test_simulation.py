@@ -44,7 +44,7 @@ def test_sax_clipping_of_an_ellipsoid(params):
     np.testing.assert_allclose(level, 1, atol=0.002)
     heights = np.unique(tags.points[1, chosen, 2].round(6))
     np.testing.assert_allclose(heights, -45 + 90 * np.arange(1, 11) / 11, atol=1e-5)
-    assert tags.valid[0].sum() == 10 * 50 * 4 + 3 * 2 * 49 * 4  # the apex ring cuts no plane
+    assert tags.valid[0, tags.is_sax].sum() == 10 * 50 * 4
 
 
 @pytest.mark.parametrize("kind", ["mesh", "grid"])
@@ -112,7 +112,11 @@ def test_quality_rules(cycle, params):
         return broken_rules(measure_realism(walls), params.synthesize.quality)
 
     assert broken(cycle) == ["torsion"]  # a round heart turns like rigid rings
-    drift = np.linspace(0, 1, 20)[:, None, None, None, None] * [0, 0, 12]
-    assert {"apex_still", "diastole_phases"} <= set(broken(cycle + drift))
+    steady = np.interp(range(20), [0, 6, 20], [0, 1, 0])[:, None, None, None, None]
+    assert "diastole_phases" in broken(cycle[0] + steady * (cycle[6] - cycle[0]))
+    assert "apex_still" in broken(cycle + steady * [0, 0, -12])
+    lifted = cycle + steady * (cycle[0, ..., 2:] + 45) * [0, 0, 0.3]
+    assert "longitudinal_gradient" in broken(lifted)
+    assert "lax_alike" in broken(cycle + steady * cycle[0, ..., :1] ** 2 * [0, 0, 0.02])
     with pytest.raises(SubjectError, match="layers cross"):
         check_geometry(cycle[:, ::-1])

@@ -28,8 +28,7 @@ def nearest(queries: Float[Tensor, "query 3"], keys: Float[Tensor, "key 3"], k: 
 @torch.no_grad()
 def nearest_by_distances(queries: Tensor, keys: Tensor, k: int) -> Indices:
     """The search for GPUs. `cdist` rounds coarsely, so spare candidates are ranked exactly."""
-    with torch.autocast(queries.device.type, enabled=False):
-        distances = torch.cdist(queries.float(), keys.float())
+    distances = torch.cdist(queries.float(), keys.float())
     candidates = distances.topk(min(k + 4, len(keys)), largest=False).indices
     exact = (keys.double()[candidates] - queries.double()[:, None]).square().sum(dim=-1)
     return candidates.gather(1, exact.topk(min(k, len(keys)), largest=False).indices)

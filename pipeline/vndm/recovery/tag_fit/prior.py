@@ -14,6 +14,8 @@ from vndm.core.arrays import unit
 from vndm.geometry.mesh import azimuth
 from vndm.recovery.tag_fit.reference import Reference
 
+WELL_OBSERVED = 1.0
+
 
 def _matern(distance: np.ndarray) -> np.ndarray:
     scaled = np.sqrt(5) * distance
@@ -165,23 +167,23 @@ class TemporalPrior:
         self.stiffness, self.modes = linalg.eigh(precision, self.coupling)
 
     def learn(
-        self, state: np.ndarray, gains: np.ndarray, smoothness: float
+        self, state: np.ndarray, pull: np.ndarray, gains: np.ndarray, smoothness: float
     ) -> tuple[float, np.ndarray]:
-        """Refit to a solution (coordinate, step); return the main mode's variance and amplitudes."""
-        # What the data alone would say, and in units of its noise.
-        unshrunk = (
-            state + np.linalg.solve(self.coupling, self.precision @ state.T).T / gains[:, None]
-        )
-        modes = linalg.eigh(self.coupling @ state.T @ state @ self.coupling, self.coupling)[1]
-        amplitudes = unshrunk @ self.coupling @ modes
-        scores = gains[:, None] * amplitudes**2
-        trials = np.geomspace(1e-6, 100, 49)
-        totals = 1 + trials[:, None] * gains
-        variances = trials[
-            (np.log(totals).sum(axis=1)[:, None] + (1 / totals) @ scores).argmin(axis=0)
-        ]
-        variances = np.maximum(variances, 1e-5 * variances.max())
-        duals = self.coupling @ modes
-        self._set(smoothness * (duals / variances) @ duals.T + 30 * self.bending / variances.max())
-        main = variances[-1]
-        return main, amplitudes[:, -1] * gains * np.sqrt(main) / (1 + main * gains)
+        """Refit to a solution (coordinate, step) and the data's remaining pull on it.
+
+        Returns the main mode's variance and its amplitudes at unit variance.
+        """
+        weighted = state @ self.coupling
+        modes = linalg.eigh(weighted.T @ weighted, self.coupling)[1]
+        evidence = (gains[:, None] * weighted + pull) @ modes
+        # Barely observed coordinates are observed differently in each frame, and would mislead.
+        seen = gains >= min(WELL_OBSERVED, np.sort(gains)[-12])
+        scores = evidence[seen] ** 2 / gains[seen, None]
+        trials = np.geomspace(1e-6, 100, 97)
+        totals = 1 + trials[:, None] * gains[seen]
+        costs = np.log(totals).sum(axis=1)[:, None] + (1 / totals) @ scores
+        variances = trials[costs.argmin(axis=0)]
+        main, duals = variances.max(), self.coupling @ modes
+        precision = (duals / np.maximum(variances, 1e-5 * main)) @ duals.T
+        self._set(smoothness * precision + 30 * self.bending / main)
+        return main, evidence[:, variances.argmax()] * np.sqrt(main) / (1 + main * gains)

@@ -124,10 +124,10 @@ class _Fit:
         volume_residual = self.volume.linearise(self.controls)
         if number == 0 or number in RELEARN_SPACE_AT:
             self._whiten(linear, weight)
-        self._solve(linear, weight, volume_residual)
+        pull = self._solve(linear, weight, volume_residual)
         if 0 < number < self.settings.steps - 1:
             strength, mode = self.time.learn(
-                self.state, self.whitened.gains, self.settings.smoothness
+                self.state, pull, self.whitened.gains, self.settings.smoothness
             )
             if number + 1 in RELEARN_SPACE_AT:
                 self.space.learn(self.whitened, strength, mode)
@@ -159,7 +159,10 @@ class _Fit:
         departure = (self.controls - self.mean).reshape(-1, self.mean.shape[2])
         self.state = self.whitened.dual.T @ self.space.to_free(departure)
 
-    def _solve(self, linear: Linearised, weight: np.ndarray, volume_residual: np.ndarray) -> None:
+    def _solve(
+        self, linear: Linearised, weight: np.ndarray, volume_residual: np.ndarray
+    ) -> np.ndarray:
+        """Take one step; return the pull that the data still exerts on the state."""
         tags = _TagTerm(self.lines, linear, weight, self.shift_precision, self.shift_mean)
         whitened, time, shape = self.whitened, self.time, self.state.shape
 
@@ -183,7 +186,8 @@ class _Fit:
             by_mode = flat.reshape(shape) @ time.modes / (whitened.gains[:, None] + time.stiffness)
             return (by_mode @ time.modes.T).ravel()
 
-        gradient = pull(tags.remaining(), volume_residual) - self.state @ time.precision
+        remaining = tags.remaining()
+        gradient = pull(remaining, volume_residual) - self.state @ time.precision
         operator, preconditioner = (
             LinearOperator((gradient.size,) * 2, function, dtype=float)
             for function in (curvature, precondition)
@@ -195,6 +199,10 @@ class _Fit:
         step = expand(change)
         self.controls = self.controls + step
         self.lines.update(linear, tags.moved(step), tags.nuisance_step(step))
+        return pull(
+            remaining - tags.without_nuisance(tags.apply(step)),
+            volume_residual - self.volume.apply(step),
+        )
 
 
 class _TagTerm:
