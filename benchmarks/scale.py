@@ -74,7 +74,9 @@ def main(sizes: list[int]) -> None:
                     / 1e6
                 )
                 print(
-                    f"| {subjects} | {stage} | {rows[-1][0]:.0f} | {rows[-1][1]:.0f} | {disk:.1f} |",
+                    "| {} | {} | {:.0f} | {:.0f} | {:.1f} |".format(
+                        subjects, stage, *rows[-1], disk
+                    ),
                     flush=True,
                 )
         totals.append((sum(row[0] for row in rows), max(row[1] for row in rows)))
@@ -82,9 +84,7 @@ def main(sizes: list[int]) -> None:
         sizes[-1] / sizes[0],
         (b / a for a, b in zip(totals[0], totals[-1], strict=True)),
     )
-    print(
-        f"\n{cohort:g} times the cohort: {seconds:.1f} times the time, {memory:.2f} times the memory"
-    )
+    print(f"\n{cohort:g} x the cohort: {seconds:.1f}x the time, {memory:.2f}x the memory")
     if seconds > cohort or memory > 1.5:
         sys.exit("A target was missed.")
 

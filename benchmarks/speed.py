@@ -110,9 +110,7 @@ def cross_attention(case: Case) -> list[float]:
         for first, middle in ((3, hidden), (width, groups))
     )
     theirs = PointTransformerConv(3, width, position, weighting, add_self_loops=False)
-    print(
-        f"{len(points)} points, {len(keys)} cues, k = {index.shape[1]}, {torch.get_num_threads()} threads\n"
-    )
+    print(f"{len(points)} points, {len(keys)} cues, k = {index.shape[1]}\n")
     return side_by_side(
         lambda: (
             ours(points, keys, values, Neighbourhood.between(points, keys, index, 1))

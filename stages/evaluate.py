@@ -1,6 +1,7 @@
 """Score every method on the test subjects, and write the metrics and tables."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def score_method(method: str, folder: Path | None, subjects: list[str]) -> pd.Da
 
     def work(subject: str, file: Path) -> None:
         truth = truth_of(subject)
-        found = {"walls": truth, "seconds": np.nan}
+        found: dict[str, Any] = {"walls": truth, "seconds": np.nan}
         if folder:
             found = read_record(folder / f"{subject}.h5", "trajectory")
         if not np.isfinite(found["walls"]).all():

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from pathlib import Path
 
 import pytest
 import torch
@@ -41,7 +42,7 @@ def installed(tmp_path_factory):
     )
     (packages,) = folder.glob("env/lib/*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
-    env = environment(f"{folder / 'env/bin'}{os.pathsep}{os.path.dirname(sys.executable)}")
+    env = environment(f"{folder / 'env/bin'}{os.pathsep}{Path(sys.executable).parent}")
     assert str(packages) in run(
         folder, "python", "-c", "import vndm; print(vndm.__file__)", env=env
     )

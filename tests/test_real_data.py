@@ -78,9 +78,7 @@ def test_studies(real_data, name, limit_mm):
         "ecc"
     ].mean()
     true_ecc = json.loads((folder / "truth.json").read_text())["mid_ecc"]
-    print(
-        f"{name}: {error:.3f} mm, Ecc {ecc:.3f} ({true_ecc}), twist {result.summary['peak_twist_deg']:.1f}"
-    )
+    print(f"{name}: {error:.3f} mm, Ecc {ecc:.3f} ({true_ecc})")
     assert (
         error <= limit_mm and abs(ecc - true_ecc) <= 0.02 and result.summary["peak_twist_deg"] > 0
     )

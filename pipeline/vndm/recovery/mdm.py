@@ -131,7 +131,7 @@ class _Particles:
     def _local_step(
         self, embedding: sparse.csr_array, across: Callable, forces: Points, details: Points
     ) -> Points:
-        """Laplacian editing: follow the forces, and keep each particle's detail up to similarity."""
+        """Laplacian editing: follow the forces, keeping each detail up to a similarity."""
         stiffness, laplacian = self.settings.stiffness, self.laplacian
 
         def curvature(flat: np.ndarray) -> np.ndarray:

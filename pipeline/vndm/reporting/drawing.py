@@ -38,6 +38,11 @@ def colour_scale(name: str, low: float, high: float) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), colormaps[name])
 
 
+def colours_of(values: np.ndarray, scale: ScalarMappable) -> np.ndarray:
+    """RGBA per value. `to_rgba` alone would take a 3D array for an image."""
+    return np.asarray(scale.cmap(scale.norm(values)))
+
+
 def bare(axes: Any) -> None:
     axes.set(xticks=[], yticks=[], aspect="equal")
     axes.spines[:].set_visible(False)

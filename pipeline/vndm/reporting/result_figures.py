@@ -53,7 +53,7 @@ def _mesh_rows(
 
 def _by_error(found: Trajectory, truth: Trajectory, layer: int) -> tuple[np.ndarray, np.ndarray]:
     errors = np.linalg.norm(found - truth, axis=-1)[:, layer]
-    return found[:, layer], ERROR_SCALE.cmap(ERROR_SCALE.norm(errors))
+    return found[:, layer], drawing.colours_of(errors, ERROR_SCALE)
 
 
 def midwall_errors(
@@ -64,7 +64,7 @@ def midwall_errors(
     rotation = point_rotation_deg(truth[0], found[twist_of])[:, middle]
     rows[f"{twist_of}: twist"] = (
         found[twist_of][:, middle],
-        twist_scale.cmap(twist_scale.norm(rotation)),
+        drawing.colours_of(rotation, twist_scale),
     )
     figure, grid = _mesh_rows(rows, es, truth[:, middle])
     figure.colorbar(ERROR_SCALE, ax=grid[:-1], label=ERROR_LABEL, shrink=0.4, extend="max")

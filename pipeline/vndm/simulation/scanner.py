@@ -18,8 +18,8 @@ def acquire(
 ) -> tuple[Observations, np.ndarray]:
     """The observations, and apart from them the material coordinates of every point."""
     rng = np.random.default_rng(seed)
-    counts = (np.broadcast_to(n, 2) for n in (settings.sax_planes, settings.lax_planes))
-    planes = imaging_planes(walls[0], *(int(rng.integers(*n, endpoint=True)) for n in counts))
+    spans = (np.broadcast_to(n, 2) for n in (settings.sax_planes, settings.lax_planes))
+    planes = imaging_planes(walls[0], *(int(rng.integers(a, b, endpoint=True)) for a, b in spans))
     if settings.tags == "mesh":
         parts = [mesh_tracks(walls, plane) for plane in planes]
     else:

@@ -172,9 +172,7 @@ def _check_points(
 def _doubts(walls: Trajectory, quality: dict[str, Any]) -> list[str]:
     doubts = []
     if (quality["held_out_error_mm"] or 0) > POOR_MM:
-        doubts.append(
-            "Tags left out of the fit are predicted poorly. Check the tracking before using these results."
-        )
+        doubts.append("Tags left out of the fit are predicted poorly. Check the tracking first.")
     if sum(plane["view"] == "LAX" and plane["tags"] > 0 for plane in quality["planes"]) < 2:
         doubts.append("With one long-axis plane, longitudinal motion away from it is a guess.")
     volumes = cell_volumes(walls[0])

@@ -31,7 +31,7 @@ class Placement:
         return KDTree(self.ed.reshape(-1, 3)).query(heart_points)[0]
 
     def check_on_wall(self, points: Points, what: str) -> None:
-        """Refuse points of the first frame that miss the wall, or fit it better read another way."""
+        """Refuse points at ED that miss the wall, or fit it better when read another way."""
 
         def share(heart_points: Points) -> float:
             return float((self.distances_mm(heart_points) < NEAR_WALL_MM).mean())

@@ -23,7 +23,7 @@ def _embedded(figure: Figure) -> str:
 
 
 def _scene(result: Recovery) -> dict:
-    """Inner and outer wall, upright in the heart frame, with the strain of the cells beside them."""
+    """Inner and outer wall in the heart frame, with the strain of the cells beside them."""
     walls = transform(result.heart_from_world, result.trajectory)[:, [0, -1]]
     rings = np.linspace(0, walls.shape[2] - 1, walls.shape[2] // VIEW_STRIDE).round().astype(int)
     walls = walls[:, :, rings, ::VIEW_STRIDE]
