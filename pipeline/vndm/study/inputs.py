@@ -51,9 +51,10 @@ def _frames(table: Table) -> tuple[np.ndarray, int]:
     if first == last:
         raise VndmError(f"{table.path} has only one frame, so no motion. Export all frames.")
     if len(set(frames)) < (last - first + 1) / 2:
-        raise VndmError(
-            f"{table.path}: most frames between {first} and {last} are absent. Number the frames "
-            "0, 1, 2 ... and not by their times."
+        raise table.error(
+            int(frames.argmax()),
+            f"most frames between {first} and this row's {last} are absent. Remove any row of "
+            "totals, and number the frames 0, 1, 2 ... and not by their times.",
         )
     return frames.astype(int) - first, first
 

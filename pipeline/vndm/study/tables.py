@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import logging
 import math
 import re
 import unicodedata
@@ -67,7 +68,11 @@ def read_table(path: Path, wanted: tuple[str, ...]) -> Table:
         content = path.read_bytes()
     except OSError as error:
         raise VndmError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    readings = _sheets(path, content) if content.startswith(b"PK\x03\x04") else _splits(content)
+    readings = (
+        _sheets(path, content)
+        if content.startswith(b"PK\x03\x04")
+        else _splits(_decode(path, content))
+    )
     closest: set[str] = set()
     for rows in readings:
         for start, row in enumerate(rows[:100]):
@@ -90,7 +95,7 @@ def _heading(cell: str) -> str:
     return re.sub(r"^#\s*|[\s_]*[(\[]?mm[)\]]?$", "", _clean(cell).lower())
 
 
-def _decode(content: bytes) -> str:
+def _decode(path: Path, content: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         encoding = (
@@ -100,11 +105,16 @@ def _decode(content: bytes) -> str:
         return content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Only names can hold such bytes, so a wrong guess of the code page changes no number.
+        logging.getLogger("vndm").warning(
+            "Warning: %s is not UTF-8, so its names are read as Windows-1252. If they look "
+            "wrong, save it as UTF-8.",
+            path,
+        )
         return content.decode(encoding or "cp1252", errors="backslashreplace")
 
 
-def _splits(content: bytes) -> Iterator[list[list[str]]]:
-    text = _decode(content).replace("\ufeff", "")
+def _splits(text: str) -> Iterator[list[list[str]]]:
+    text = text.replace("\ufeff", "")
     for delimiter in ",;\t| ":
         try:
             yield list(
