@@ -10,7 +10,7 @@ from vndm.geometry.primitive import ellipsoid
 from vndm.reporting import drawing
 from vndm.reporting.strain_figures import draw_bullseye
 
-figure, ((side, across, segments),) = drawing.panels(1, 3, (3.5, 3.8))
+figure, ((side, across, segments),) = drawing.panels(1, 3, (3.5, 3.7))
 inner, outer = (
     ellipsoid(torch.tensor([r, r, h]).expand(25, 3), 48).numpy() + [0, 0, (66 - h) / 2]
     for r, h in ((24.0, 61.0), (33.0, 66.0))
@@ -31,7 +31,7 @@ arrow(side, (28, 0), (50, 0), "Err, w", "#1f4e8c")
 side.text(-44, 0, "RV", ha="center")
 side.text(0, -73, "apex, u = 0", ha="center")
 side.text(0, 38, "base, u = 1", ha="center")
-side.set(xlim=(-55, 60), ylim=(-78, 46), title="Seen from anterior")
+side.set(xlim=(-65, 70), ylim=(-78, 46), title="Seen from anterior")
 
 for layer, colour in ((outer, "#e8c5c9"), (inner, "white")):
     across.fill(layer[18, :, 1], layer[18, :, 0], color=colour)

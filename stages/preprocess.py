@@ -22,8 +22,8 @@ def main() -> None:
         prepare_subject(subjects[name], settings, file)
 
     def key(name: str) -> str:
-        contents = (source.content() for source in subjects[name].sources)
-        return digest(repr((subjects[name], settings.masks, settings.cloud)), *contents)
+        files = (part for one in subjects[name].sources for part in (one.name, one.content()))
+        return digest(repr((subjects[name].problem, settings.masks, settings.cloud)), *files)
 
     waiting = shuffled(list(subjects), settings.seed)
     wanted = settings.subjects or len(waiting)
