@@ -155,7 +155,7 @@ baseline:
 
 refine:
   variants: [vndm]               # those of `run` that also get a <variant>_refined; uses baseline.tag_fit
-  trust: [1.0, 0.6]              # the prior's mean is this share of the network's motion
+  trust: [0.25, 1.0]             # the prior's mean is this share of the network's motion
 
 evaluate:
   confidence: 0.95               # of the paired intervals

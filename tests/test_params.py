@@ -6,7 +6,7 @@ from tests.helpers import ROOT, merge
 from vndm.core.errors import VndmError
 from vndm.settings.hearts import CloudSettings, MaskSettings, ShapeRefinement
 from vndm.settings.params import parse_params, read_yaml
-from vndm.settings.recovery import TagFitSettings
+from vndm.settings.recovery import RefinedSettings, TagFitSettings
 
 # A part may import only from those before it.
 LAYERS = [
@@ -62,6 +62,7 @@ def test_a_users_variant_needs_no_code(scale):
 
 
 def test_recover_uses_the_pipelines_defaults(params):
+    assert params.refine.start == RefinedSettings()
     assert (params.preprocess.masks, params.preprocess.cloud) == (MaskSettings(), CloudSettings())
     assert (params.fit.refinement, params.baseline["tag_fit"].start) == (
         ShapeRefinement(),

@@ -108,7 +108,7 @@ def test_a_good_guess_helps_where_planes_are_few(cycle, params):
         cycle[:7, ::2],
         scanned(cycle[:7], params, noise_mm=0.3, sax_planes=2, lax_planes=1),
     )
-    settings = RefinedSettings(**COARSE, volume_sd=10)
+    settings = RefinedSettings(**COARSE, volume_sd=10, trust=1)
     alone, guided = fit_motion(truth[0], tags, settings), refine(truth, tags, settings)
     assert mae_mm(guided.trajectory(), truth) < 0.7 * mae_mm(alone.trajectory(), truth)
 

@@ -43,7 +43,7 @@ class TagFitSettings(Settings):
 
 
 class RefinedSettings(TagFitSettings):
-    trust: Share = 1.0
+    trust: Share = 0.25
 
 
 BASELINE_SETTINGS: dict[str, type[Settings]] = {
