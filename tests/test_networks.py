@@ -44,8 +44,10 @@ def batch(heart, params):
     )
 
 
+@pytest.mark.parametrize("recompute_above", [0, 1000])
 @pytest.mark.parametrize("value_width", [3, 16])
-def test_attention_and_its_gradients_equal_the_plain_formula(value_width, monkeypatch):
+def test_attention_and_its_gradients_are_the_plain_ones(value_width, recompute_above, monkeypatch):
+    monkeypatch.setattr("vndm.networks.attention.RECOMPUTE_ABOVE_PAIRS", recompute_above)
     monkeypatch.setattr("vndm.networks.attention.CPU_CHUNK_PAIRS", 100)
     layer = VectorAttention((5, 7, value_width), 16, 8, 8)
     inputs = [

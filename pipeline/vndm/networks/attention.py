@@ -1,17 +1,22 @@
 """Vector attention (Eq. 7), factorised so that no (query, neighbour, channel) tensor exists."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 from vndm.networks.neighbours import Indices
 
 # Query-key pairs handled at once on a CPU, so that the work stays in cache.
 CPU_CHUNK_PAIRS = 1 << 17
+# A larger layer is run again in the backward pass instead of being kept in memory.
+RECOMPUTE_ABOVE_PAIRS = 1 << 19
 
 
 def gather_columns(table: Float[Tensor, "channel key"], index: Indices) -> Tensor:
@@ -75,6 +80,11 @@ class VectorAttention(nn.Module):
         self.gamma_out.weight.mul_(0.3).diagonal().sub_(1)
 
     def forward(self, queries: Tensor, keys: Tensor, values: Tensor, near: Neighbourhood) -> Tensor:
+        if torch.is_grad_enabled() and near.index.numel() > RECOMPUTE_ABOVE_PAIRS:
+            return checkpoint(self._attend, queries, keys, values, near, use_reentrant=False)
+        return self._attend(queries, keys, values, near)
+
+    def _attend(self, queries: Tensor, keys: Tensor, values: Tensor, near: Neighbourhood) -> Tensor:
         mix = self.gamma_in.weight
         bias = self.gamma_in(self.phi.bias - self.psi.bias + self.delta_out.bias)
         of_query = torch.addmm(bias[:, None], mix @ self.phi.weight, queries.T)
@@ -93,9 +103,10 @@ class VectorAttention(nn.Module):
             relation = torch.addmm(relation, of_position, hidden).relu_()
             logits = (self.gamma_out.weight @ relation).view(self.groups, -1, k)
             weights = _softmax(logits, None if near.real is None else near.real[part])
-            positions.append(_WeightedSum.apply(weights, hidden.view(len(hidden), -1, k)))
+            positions.append(_WeightedSum.apply(weights, hidden.view(len(hidden), -1, k), None))
             if narrow:
-                contents.append(_WeightedSum.apply(weights, gather_columns(table, index)))
+                gather = partial(gather_columns, table, index)
+                contents.append(_WeightedSum.apply(weights, gather(), gather))
             else:
                 contents.append(self._sum_per_group(weights, table, index))
         content = self._widen(torch.cat(contents), self.alpha) if narrow else torch.cat(contents)
@@ -109,8 +120,10 @@ class VectorAttention(nn.Module):
     def _sum_per_group(self, weights: Tensor, values: Tensor, index: Indices) -> Tensor:
         # Summing every channel under every group's weights and keeping the diagonal is a
         # matrix product, and beats the elementwise form.
-        gathered = values.index_select(0, index.flatten()).view(*index.shape, -1)
-        sums = _WeightedSum.apply(weights, gathered.permute(2, 0, 1))
+        def gather() -> Tensor:
+            return values.index_select(0, index.flatten()).view(*index.shape, -1).permute(2, 0, 1)
+
+        sums = _WeightedSum.apply(weights, gather(), gather)
         return sums.unflatten(2, (self.groups, -1)).diagonal(dim1=1, dim2=2).mT.flatten(1)
 
 
@@ -122,22 +135,27 @@ class _WeightedSum(torch.autograd.Function):
     """(group, query, k) and (channel, query, k) to (query, group, channel).
 
     Autograd's own gradients would come back in another memory order, and slow every later step.
+    Features that `gather` can fetch again are not kept for the backward pass.
     """
 
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, features: Tensor) -> Tensor:
-        weights, features = weights.float(), features.float()
-        ctx.save_for_backward(weights, features)
+    def forward(
+        ctx: Any, weights: Tensor, features: Tensor, gather: Callable[[], Tensor] | None
+    ) -> Tensor:
+        weights, features, ctx.gather = weights.float(), features.float(), gather
+        ctx.save_for_backward(weights, None if gather else features)
         with torch.autocast(weights.device.type, enabled=False):
             return torch.bmm(weights.transpose(0, 1), features.permute(1, 2, 0))
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor | None]:
-        weights, features = (saved.transpose(0, 1) for saved in ctx.saved_tensors)
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        weights, features = ctx.saved_tensors
+        features = ctx.gather().float() if features is None else features
+        weights, features = weights.transpose(0, 1), features.transpose(0, 1)
         gradient = gradients[0].contiguous()
         of_weights = torch.bmm(gradient, features).transpose(0, 1).contiguous()
         if not ctx.needs_input_grad[1]:
-            return of_weights, None
+            return of_weights, None, None
         if features.stride(2) == 1:
-            return of_weights, torch.bmm(gradient.mT, weights).transpose(0, 1).contiguous()
-        return of_weights, torch.bmm(weights.mT, gradient).permute(2, 0, 1)
+            return of_weights, torch.bmm(gradient.mT, weights).transpose(0, 1).contiguous(), None
+        return of_weights, torch.bmm(weights.mT, gradient).permute(2, 0, 1), None
