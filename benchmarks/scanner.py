@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from vndm.analysis.scores import mae_mm
 from vndm.core import folders
 from vndm.core.command import plain_errors
 from vndm.core.files import digest, stable_seed
@@ -18,6 +17,7 @@ from vndm.core.records import read_record, write_record
 from vndm.core.work import for_each_subject
 from vndm.experiment.runs import simulated_cohort, timed, truth_of
 from vndm.experiment.tuning import tune
+from vndm.geometry.distances import mae_mm
 from vndm.networks.checkpoints import read_network
 from vndm.networks.inference import roll_out
 from vndm.recovery.methods import BASELINES, refine

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from tests.helpers import bullet
-from vndm.analysis.scores import mae_mm
 from vndm.geometry import mesh
+from vndm.geometry.distances import mae_mm
 from vndm.geometry.intersections import crossing_triangles, self_intersection
 from vndm.geometry.locate import locate
 from vndm.geometry.planes import turn_about_z

@@ -6,9 +6,9 @@ from scipy.spatial.transform import Rotation
 
 from tests.helpers import bullet
 from vndm.analysis.function import analyse
-from vndm.analysis.scores import mae_mm
 from vndm.analysis.segments import NAMES, segment_of
 from vndm.experiment.tuning import tune
+from vndm.geometry.distances import mae_mm
 from vndm.geometry.mesh import interpolate_layers
 from vndm.geometry.planes import turn_about_z
 from vndm.recovery.mdm import moving_least_squares

@@ -5,16 +5,8 @@ import numpy as np
 from vndm.analysis.function import analyse
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.arrays import Trajectory
+from vndm.geometry.distances import frame_errors_mm
 from vndm.geometry.intersections import self_intersection
-
-
-def frame_errors_mm(found: Trajectory, truth: Trajectory) -> np.ndarray:
-    return np.linalg.norm(found - truth, axis=-1).reshape(len(truth), -1).mean(axis=1)
-
-
-def mae_mm(found: Trajectory, truth: Trajectory) -> float:
-    """The supplement's MAE, which leaves out frame 0."""
-    return float(frame_errors_mm(found, truth)[1:].mean())
 
 
 def score_frames(found: Trajectory, truth: Trajectory) -> dict[str, np.ndarray]:

@@ -14,6 +14,7 @@ from vndm.core.files import digest, write_json
 from vndm.core.records import write_record
 from vndm.core.work import for_each_subject, in_parallel
 from vndm.experiment.tuning import tune
+from vndm.geometry.distances import mae_mm
 from vndm.settings.params import Search
 from vndm.simulation.cycle import read_material_points
 from vndm.tags.observations import Observations, read_observations
@@ -57,8 +58,7 @@ def tuned(search: Search, recover: Recover, subjects: list[str], out: Path) -> A
 
 
 def _validation_error(recover: Recover, subject: str, settings: Any) -> float:
-    errors = np.linalg.norm(recover(subject, settings)["walls"] - truth_of(subject), axis=-1)
-    return float(errors[1:].mean())
+    return mae_mm(recover(subject, settings)["walls"], truth_of(subject))
 
 
 def run_on(subjects: list[str], recover: Recover, settings: Any, out: Path, key: str = "") -> None:

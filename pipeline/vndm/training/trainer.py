@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from vndm.core.errors import VndmError
+from vndm.geometry.distances import mae_mm
 from vndm.geometry.mesh import sub_grid
 from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.networks.inference import choose_device, roll_out
@@ -107,7 +108,7 @@ class Trainer:
             if self.settings.validation_grid:
                 truth = sub_grid(truth, self.settings.validation_grid)
             found = roll_out(self.network, truth[0], read_observations(files.tags)).walls
-            errors.append(float(np.linalg.norm(found - truth, axis=-1)[1:].mean()))
+            errors.append(mae_mm(found, truth))
         error, progress = self._total(sum(errors)) / len(self.validation), self.progress
         if all(error < row["validation_mae_mm"] for row in progress.curve):
             progress.best_weights = copy.deepcopy(self.network).cpu().state_dict()
