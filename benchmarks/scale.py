@@ -28,13 +28,14 @@ STAGES = (
 
 
 def prepare(folder: Path, subjects: int) -> None:
-    """Full-size hearts, a few training steps, and 2 % each for validation and test."""
+    """Full-size hearts, a few fitting and training steps, and 2 % each for validation and test."""
     init_workspace(folder)
     yaml = YAML()
     params = yaml.load(folder / "params.yaml")
     scale = params["scales"]["demo"]
     scale["phantom"]["subjects"], scale["preprocess"]["split"] = subjects, [96, 2, 2]
     scale["fit"].update(network_phantoms=2, epochs=2)
+    params["fit"]["refinement"]["steps"] = 1
     scale["train"].update(
         stage1_epochs=1, stage2_epochs=0, validations=1, sub_grids=[[6, 8], [6, 8]]
     )
