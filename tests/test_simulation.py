@@ -44,7 +44,8 @@ def test_sax_clipping_of_an_ellipsoid(params):
     np.testing.assert_allclose(level, 1, atol=0.002)
     heights = np.unique(tags.points[1, chosen, 2].round(6))
     np.testing.assert_allclose(heights, -45 + 90 * np.arange(1, 11) / 11, atol=1e-5)
-    assert tags.valid[0, tags.is_sax].sum() == 10 * 50 * 4
+    # The innermost layer rises clear of the lowest plane, and leaves no track there.
+    assert tags.is_sax.sum() == 10 * 50 * 4 - 50
 
 
 @pytest.mark.parametrize("kind", ["mesh", "grid"])

@@ -10,6 +10,7 @@ from vndm.core.arrays import Points, Trajectory, Wall
 from vndm.geometry.mesh import join_apex
 from vndm.geometry.sampling import farthest_points
 from vndm.geometry.splines import WallBasis
+from vndm.recovery.tag_fit.jumps import without_jumps
 from vndm.recovery.tag_fit.lines import Linearised, Lines
 from vndm.recovery.tag_fit.prior import SpatialPrior, TemporalPrior, Whitened
 from vndm.recovery.tag_fit.reference import Reference, along_directions
@@ -54,6 +55,8 @@ def fit_motion(
     ed: Wall, observations: Observations, settings: TagFitSettings, guess: Trajectory | None = None
 ) -> Motion:
     """With a `guess`, the fit starts there and the prior is on the departure from it."""
+    if not observations.on_mesh_lines:  # those race along the wall near the apex, with no fault
+        observations = without_jumps(observations)
     spread = np.sort(farthest_points(observations.first_seen(), settings.max_tags))
     fit = _Fit(ed, observations.only(spread), settings, guess)
     for step in range(settings.steps):
