@@ -20,6 +20,8 @@ variants:
   a4_separated: {mixed_views: false}             # Table 3
   absolute_values: {cue_values: absolute}        # the paper's literal cross-attention value
   no_wall_features: {wall_features: false}       # the paper's inputs, where the scale adds ours
+  one_pass: {passes: 1}                          # no feedback within a frame
+  paper_inference: {passes: 1, smooth_steps: null}  # and no smoothing either
   seed1: {seed: 1}                               # vndm again, to tell a difference from noise
   seed2: {seed: 2}
 
@@ -180,6 +182,8 @@ scales:
       widths: [32, 48, 64]
       key_grid: [11, 12]         # self-attention looks at this sub-grid only; null: at all points
       wall_features: true        # inputs and outputs in each point's own frame
+      passes: 3                  # per frame at inference; later ones get the motion still unexplained
+      smooth_steps: [8, 6]       # at inference: splines along u, harmonics around v; null: raw steps
       flow_blocks: 1
       solver: midpoint           # euler | midpoint | rk4 | dopri5
       stage1_epochs: 100
@@ -212,6 +216,8 @@ scales:
       widths: [32, 48, 64]
       key_grid: [11, 12]
       wall_features: true
+      passes: 3
+      smooth_steps: [8, 6]
       flow_blocks: 1
       solver: midpoint
       stage1_epochs: 28
@@ -224,7 +230,7 @@ scales:
       blended_hearts: 356
       sub_grids: [[9, 9], [13, 14]]
       full_grid_share: 0.002
-      validations: 10
+      validations: 4
       validation_subjects: null
       validation_grid: [18, 18]
       threads: 1
@@ -244,6 +250,8 @@ scales:
       widths: [32, 64, 128, 256, 512]  # Point Transformer
       key_grid: null
       wall_features: false
+      passes: 1
+      smooth_steps: null
       flow_blocks: 2
       solver: rk4
       stage1_epochs: 1000        # paper: E1

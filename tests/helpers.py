@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 from ruamel.yaml import YAML
 
 from vndm.geometry.mesh import azimuth, ring_angles
@@ -39,6 +40,14 @@ def bullet(radii, length, grid=(30, 32)):
             np.stack(np.broadcast_arrays(ring * np.cos(angle), ring * np.sin(angle), z), -1)
         )
     return np.stack(layers)
+
+
+def woken(network):
+    """Heads start at zero, which would hide everything before them."""
+    for weight in network.parameters():
+        if not weight.any():
+            torch.nn.init.normal_(weight, std=0.1)
+    return network
 
 
 def merge(target, changes):

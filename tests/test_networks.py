@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from benchmarks.plain import plain_attention
+from tests.helpers import woken
 from vndm.core.errors import VndmError
 from vndm.geometry.mesh import sub_grid
 from vndm.networks.attention import Neighbourhood, VectorAttention
@@ -19,14 +20,6 @@ from vndm.training.samples import Batch
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-def woken(network):
-    """Heads start at zero, which would hide everything before them."""
-    for weight in network.parameters():
-        if not weight.any():
-            torch.nn.init.normal_(weight, std=0.1)
-    return network
 
 
 @pytest.fixture(scope="module")

@@ -62,12 +62,9 @@ def test_training_lowers_the_error(params, files, tmp_path):
     assert curve[-1]["validation_mae_mm"] < 0.6 * curve[0]["validation_mae_mm"]
 
 
-def test_every_variant_changes_the_training(params, files, tmp_path):
-    sums = [
-        weights_after(trainer(params, files, name), tmp_path / name).sum().item()
-        for name in params.variants
-    ]
-    assert len(set(sums)) == len(params.variants) >= 8
+def test_every_variant_changes_the_result(params, files, tmp_path):
+    curves = [trainer(params, files, n).run(tmp_path / f"{n}.pt").curve for n in params.variants]
+    assert len({curve[-1]["validation_mae_mm"] for curve in curves}) == len(params.variants) >= 8
 
 
 def test_workers_change_nothing(params, files, tmp_path):

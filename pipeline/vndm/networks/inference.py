@@ -8,9 +8,12 @@ import torch
 from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
 from vndm.geometry.mesh import sub_grid
+from vndm.geometry.primitive import twist
 from vndm.networks.cues import Cues
+from vndm.networks.feedback import Feedback
 from vndm.networks.motion import MotionNetwork
 from vndm.networks.neighbours import Level, build_hierarchy
+from vndm.networks.smoothing import StepSmoother
 from vndm.settings.training import NetworkSettings
 from vndm.tags.observations import Observations
 
@@ -36,8 +39,10 @@ class Normalisation:
         return points * self.scale_mm + self.centre_mm
 
     def cues(self, observations: Observations, step: int) -> Cues:
-        views = (np.stack(observations.cues(step, sax)) for sax in (True, False))
-        return Cues(*(torch.from_numpy(self.apply(pairs)) for pairs in views))
+        return self.views(*(np.stack(observations.cues(step, sax)) for sax in (True, False)))
+
+    def views(self, sax_mm: np.ndarray, lax_mm: np.ndarray) -> Cues:
+        return Cues(torch.from_numpy(self.apply(sax_mm)), torch.from_numpy(self.apply(lax_mm)))
 
 
 def hierarchy_of(wall: np.ndarray, settings: NetworkSettings) -> list[Level]:
@@ -62,21 +67,48 @@ class Rollout:
     local_mm: np.ndarray  # (step, layer, u, v, 3)
 
 
+class _Stepper:
+    """Moves one subject's wall, in normalised coordinates, from a frame to the next."""
+
+    def __init__(self, network: MotionNetwork, ed: Wall, observations: Observations) -> None:
+        self.network, self.observations = network, observations
+        self.device = next(network.parameters()).device
+        self.normalisation = Normalisation.of(ed, network.settings.extent)
+        self.smoother = StepSmoother(ed.shape, network.settings.smooth_steps)
+        levels = hierarchy_of(self.smoother.asked(self.normalisation.apply(ed)), network.settings)
+        self.hierarchy = [level.to(self.device) for level in levels]
+
+    def step(self, wall: Wall, step: int) -> tuple[Wall, np.ndarray, Wall]:
+        """The next wall, the global parameters of all passes together, and the local rest."""
+        scale = self.normalisation
+        moved, parameters = self._answer(wall, scale.cues(self.observations, step))
+        if self.network.settings.passes > 1 and self.observations.active[step].any():
+            feedback = Feedback(scale.undo(wall), self.observations, step)
+            for _ in range(self.network.settings.passes - 1):
+                cues = scale.views(*feedback.cues(scale.undo(moved)))
+                moved, more = self._answer(moved, cues)
+                parameters[..., :3] *= more[..., :3]
+                parameters[..., 3] += more[..., 3]
+        scaled, tau = wall * parameters[..., None, :3], parameters[..., 3:]
+        return moved, parameters, moved - twist(*map(torch.from_numpy, (scaled, tau))).numpy()
+
+    def _answer(self, wall: Wall, cues: Cues) -> tuple[Wall, np.ndarray]:
+        asked = torch.from_numpy(self.smoother.asked(wall))[None].to(self.device)
+        answer = self.network(asked, [cues.to(self.device)], self.hierarchy)
+        if not answer.walls.isfinite().all():
+            raise VndmError("The network's output is not finite. Lower train.learning_rate.")
+        moved = wall + self.smoother.field((answer.walls - asked)[0].cpu().numpy())
+        parameters = self.smoother.function(answer.global_parameters[0].cpu().numpy())
+        return moved.astype(np.float32), parameters.astype(np.float32)
+
+
 @torch.no_grad()
 def roll_out(network: MotionNetwork, ed: Wall, observations: Observations) -> Rollout:
-    device = next(network.parameters()).device
-    normalisation = Normalisation.of(ed, network.settings.extent)
-    start = normalisation.apply(ed)
-    hierarchy = [level.to(device) for level in hierarchy_of(start, network.settings)]
-    walls, steps = torch.from_numpy(start)[None].to(device), []
+    stepper = _Stepper(network, ed, observations)
+    wall, steps = stepper.normalisation.apply(ed), []
     for step in range(observations.frames - 1):
-        steps.append(network(walls, [normalisation.cues(observations, step).to(device)], hierarchy))
-        walls = steps[-1].walls
-        if not walls.isfinite().all():
-            raise VndmError("The network's output is not finite. Lower train.learning_rate.")
-    moved, parameters, local = (
-        torch.cat([getattr(step, name) for step in steps]).cpu().numpy()
-        for name in ("walls", "global_parameters", "local")
-    )
-    trajectory = np.concatenate([ed[None], normalisation.undo(moved)])
-    return Rollout(trajectory, parameters, local * normalisation.scale_mm)
+        steps.append(stepper.step(wall, step))
+        wall = steps[-1][0]
+    moved, parameters, local = map(np.stack, zip(*steps, strict=True))
+    trajectory = np.concatenate([ed[None], stepper.normalisation.undo(moved)])
+    return Rollout(trajectory, parameters, local * stepper.normalisation.scale_mm)

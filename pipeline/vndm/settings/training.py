@@ -1,8 +1,8 @@
 """Settings of the motion network and its training."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from vndm.settings.base import Count, Grid, Natural, Settings, Share, Widths, require
 
@@ -25,6 +25,9 @@ class NetworkSettings(Settings):
     flow_blocks: Count
     solver: Literal["euler", "midpoint", "rk4", "dopri5"]
     extent: PositiveFloat
+    # Params and checkpoints without these two get the paper's inference.
+    passes: Count = 1
+    smooth_steps: tuple[Annotated[int, Field(ge=4)], Count] | None = None
 
     @model_validator(mode="after")
     def _deforms(self) -> Self:

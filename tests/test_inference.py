@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import ROOT, woken
+from vndm.geometry.mesh import material_grid
+from vndm.geometry.planes import turn_about_z
+from vndm.networks.checkpoints import read_network, write_checkpoint
+from vndm.networks.feedback import Feedback
+from vndm.networks.inference import Normalisation, hierarchy_of, roll_out
+from vndm.networks.motion import MotionNetwork
+from vndm.networks.smoothing import StepSmoother
+from vndm.settings.params import parse_params, read_yaml
+from vndm.simulation.scanner import acquire
+
+SHAPE = (5, 50, 50, 3)
+
+
+def network_of(settings):
+    torch.manual_seed(0)
+    return woken(MotionNetwork(settings))
+
+
+@pytest.fixture(scope="module")
+def one_step(cycle, params):
+    tags = acquire(cycle[4:6], params.clip, 0)[0]
+    return cycle[4, ::2], tags
+
+
+def test_a_smooth_field_is_recovered_from_the_asked_points():
+    u, v, w = material_grid(SHAPE).T
+    field = np.stack([u * np.cos(v) + w, u**2 * np.sin(5 * v), 1 - u**3], axis=1).reshape(SHAPE)
+    smoother = StepSmoother(SHAPE, (8, 6))
+    assert smoother.asked(field).shape == (5, 16, 26, 3)
+    np.testing.assert_allclose(smoother.field(smoother.asked(field)), field, atol=1e-9)
+
+
+def test_smoothing_damps_noise_and_keeps_the_apex_one_point():
+    smoother = StepSmoother(SHAPE, (8, 6))
+    field = smoother.field(smoother.asked(np.random.default_rng(0).normal(size=SHAPE)))
+    assert field.std() < 0.5
+    assert np.ptp(field[:, 0], axis=1).max() < 1e-9
+
+
+@pytest.mark.parametrize(("tags", "share"), [("mesh", 0.03), ("grid", 0.1)])
+def test_the_true_motion_leaves_nothing_to_feed_back(cycle, params, tags, share):
+    seen = acquire(cycle, params.clip.model_copy(update={"tags": tags}), 0)[0]
+    feedback, before, after = Feedback(cycle[3, ::2], seen, 3), cycle[3, ::2], cycle[4, ::2]
+    views = zip((True, False), feedback.cues(before), feedback.cues(after), strict=True)
+    for sax, unmoved, moved in views:
+        start, end = seen.cues(3, sax)
+        whole = np.linalg.norm(end - start, axis=1).mean()
+        left = [np.linalg.norm(pairs[1] - pairs[0], axis=1).mean() for pairs in (unmoved, moved)]
+        assert moved.shape[1] > 0.8 * len(start)
+        assert left[0] == pytest.approx(whole, rel=0.1)
+        assert left[1] < share * whole
+
+
+def test_the_papers_inference_is_one_plain_call(one_step, params):
+    (wall, tags), network = one_step, network_of(params.variants["paper_inference"])
+    scale = Normalisation.of(wall, 1.5)
+    start = scale.apply(wall)
+    with torch.no_grad():
+        hierarchy = hierarchy_of(start, network.settings)
+        step = network(torch.from_numpy(start)[None], [scale.cues(tags, 0)], hierarchy)
+    rollout = roll_out(network, wall, tags)
+    np.testing.assert_allclose(rollout.walls[1], scale.undo(step.walls[0].numpy()), atol=1e-4)
+    local_mm = step.local[0].numpy() * scale.scale_mm
+    np.testing.assert_allclose(rollout.local_mm[0], local_mm, atol=1e-4)
+
+
+def test_stored_parameters_rebuild_a_step_of_several_passes(one_step, params):
+    wall, tags = one_step
+    rollout = roll_out(network_of(params.variants["vndm"]), wall, tags)
+    centre, parameters = wall.mean(axis=(0, 1, 2)), rollout.global_parameters[0]
+    turned = turn_about_z((wall - centre) * parameters[..., None, :3], parameters[..., 3:])
+    assert np.abs(turned + centre - wall).mean() > 0.01
+    np.testing.assert_allclose(turned + centre + rollout.local_mm[0], rollout.walls[1], atol=1e-3)
+
+
+def test_a_step_without_cues_moves_nothing(one_step, params):
+    wall, tags = one_step
+    blind = replace(tags, active=np.zeros_like(tags.active))
+    rollout = roll_out(network_of(params.variants["vndm"]), wall, blind)
+    np.testing.assert_allclose(rollout.walls[1], wall, atol=1e-3)
+
+
+def test_params_and_checkpoints_without_inference_keys_get_the_papers(params, tmp_path):
+    raw = read_yaml(ROOT / "params.yaml")
+    stored = params.variants["vndm"].network().model_dump()
+    for section in (raw["scales"]["demo"]["train"], stored):
+        del section["passes"], section["smooth_steps"]
+    weights = MotionNetwork(params.variants["vndm"]).state_dict()
+    content = {"settings": stored, "weights": weights, "trained_on": "mesh"}
+    write_checkpoint(tmp_path / "model.pt", "motion network", content)
+    expected = params.variants["paper_inference"]
+    assert parse_params(raw).variants["vndm"] == expected
+    assert read_network(tmp_path / "model.pt")[0].settings == expected.network()
