@@ -62,9 +62,14 @@ def test_training_lowers_the_error(params, files, tmp_path):
     assert curve[-1]["validation_mae_mm"] < 0.6 * curve[0]["validation_mae_mm"]
 
 
-def test_every_variant_changes_the_result(params, files, tmp_path):
-    curves = [trainer(params, files, n).run(tmp_path / f"{n}.pt").curve for n in params.variants]
-    assert len({curve[-1]["validation_mae_mm"] for curve in curves}) == len(params.variants) >= 8
+def test_every_variant_changes_the_training_or_the_inference(params, files, tmp_path):
+    runs = {name: trainer(params, files, name) for name in params.variants}
+    sums = {name: weights_after(run, tmp_path / name).sum().item() for name, run in runs.items()}
+    for inference_only in ("one_pass", "paper_inference"):
+        assert sums.pop(inference_only) == sums["vndm"]
+    assert len(set(sums.values())) == len(sums) >= 8
+    errors = {run.progress.curve[-1]["validation_mae_mm"] for run in runs.values()}
+    assert len(errors) == len(runs)
 
 
 def test_workers_change_nothing(params, files, tmp_path):
