@@ -69,7 +69,7 @@ def distances_to_surface(points: Points, surface: Surface, subdivisions: int = 6
     rings, around = surface.shape[:2]
     fine = material_grid((1, (rings - 1) * subdivisions + 1, around * subdivisions))
     pair = np.stack([surface, surface])
-    vertices = interpolation_matrix(pair.shape, fine) @ pair.reshape(-1, 3)
+    vertices = wall_at(pair, fine)
     return KDTree(vertices, balanced_tree=False).query(points)[0]
 
 
@@ -98,10 +98,14 @@ def rows_matrix(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.c
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
 
 
+def wall_at(wall: Wall, material: Material, derivative: int | None = None) -> Points:
+    """The wall's points at `material`, or their derivatives along one of u, v, w."""
+    return interpolation_matrix(wall.shape, material, derivative) @ wall.reshape(-1, 3)
+
+
 def evaluate_wall(wall: Wall, material: Material) -> tuple[Points, Jacobians]:
-    points = wall.reshape(-1, 3)
-    slopes = [interpolation_matrix(wall.shape, material, axis) @ points for axis in range(3)]
-    return interpolation_matrix(wall.shape, material) @ points, np.stack(slopes, axis=-1)
+    slopes = [wall_at(wall, material, axis) for axis in range(3)]
+    return wall_at(wall, material), np.stack(slopes, axis=-1)
 
 
 def sub_grid(walls: np.ndarray, grid: tuple[int, int], phase: float = 0.0) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from vndm.core.arrays import Wall, dot
 from vndm.geometry.locate import locate
-from vndm.geometry.mesh import interpolation_matrix
+from vndm.geometry.mesh import wall_at
 from vndm.tags.observations import Observations
 
 # A line that grazes its plane crosses it at no reliable place.
@@ -24,15 +24,16 @@ class Feedback:
         self.sax, self.on_mesh_lines = observations.is_sax[active], observations.on_mesh_lines
         self.normals = observations.normals[observations.plane[active]]
         self.material = locate(wall, before)[0]
-        self.miss = before - _at(wall, self.material)
+        self.miss = before - wall_at(wall, self.material)
 
     def cues(self, moved: Wall) -> tuple[np.ndarray, np.ndarray]:
         """For SAX and LAX, pairs (2, cue, 3): where `moved` puts a tag, and where it was seen."""
         material, axis = self.material.copy(), np.where(self.sax, 0, 1)
         for _ in range(NEWTON_STEPS if self.on_mesh_lines else 1):
-            carried, line = _at(moved, material) + self.miss, self.normals
+            carried, line = wall_at(moved, material) + self.miss, self.normals
             if self.on_mesh_lines:
-                line = np.where(self.sax[:, None], _at(moved, material, 0), _at(moved, material, 1))
+                along_u, along_v = wall_at(moved, material, 0), wall_at(moved, material, 1)
+                line = np.where(self.sax[:, None], along_u, along_v)
             slope = dot(self.normals, line)
             slide = dot(self.normals, self.seen - carried) * slope / (slope**2 + 1e-6)
             material[np.arange(len(axis)), axis] += slide.clip(
@@ -44,7 +45,3 @@ class Feedback:
             sound &= np.abs(slide) * length < SETTLED_MM
         pairs = np.stack([carried + slide[:, None] * line, self.seen])
         return pairs[:, sound & self.sax], pairs[:, sound & ~self.sax]
-
-
-def _at(wall: Wall, material: np.ndarray, derivative: int | None = None) -> np.ndarray:
-    return interpolation_matrix(wall.shape, material, derivative) @ wall.reshape(-1, 3)

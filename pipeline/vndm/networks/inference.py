@@ -8,7 +8,7 @@ import torch
 from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
 from vndm.geometry.mesh import sub_grid
-from vndm.geometry.primitive import twist
+from vndm.geometry.planes import turn_about_z
 from vndm.networks.cues import Cues
 from vndm.networks.feedback import Feedback
 from vndm.networks.motion import MotionNetwork
@@ -90,7 +90,7 @@ class _Stepper:
                 parameters[..., :3] *= more[..., :3]
                 parameters[..., 3] += more[..., 3]
         scaled, tau = wall * parameters[..., None, :3], parameters[..., 3:]
-        return moved, parameters, moved - twist(*map(torch.from_numpy, (scaled, tau))).numpy()
+        return moved, parameters, moved - turn_about_z(scaled, tau)
 
     def _answer(self, wall: Wall, cues: Cues) -> tuple[Wall, np.ndarray]:
         asked = torch.from_numpy(self.smoother.asked(wall))[None].to(self.device)

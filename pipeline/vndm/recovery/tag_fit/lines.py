@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vndm.core.arrays import Material, Points, dot, unit
 from vndm.geometry.locate import HIGHEST, LOWEST, invert, locate
-from vndm.geometry.mesh import interpolation_matrix
+from vndm.geometry.mesh import wall_at
 from vndm.geometry.planes import perpendiculars
 from vndm.geometry.splines import BasisAt
 from vndm.recovery.tag_fit.reference import Reference
@@ -67,7 +67,7 @@ class Lines:
         if self.observations.on_mesh_lines:
             material = np.clip(self.anchor[self.tag] + steps, LOWEST, HIGHEST)
             ed = self.reference.ed
-            return interpolation_matrix(ed.shape, material) @ ed.reshape(-1, 3), material
+            return wall_at(ed, material), material
         places = self.first[self.tag] - self.shifts_mm()[self.plane] + steps
         return places, self.reference.locate(places, self.material)
 
