@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 import vndm
 from tests.helpers import run
 from vndm.core.arrays import transform
+from vndm.reporting.outputs import write_result
 from vndm.study.example import write_example
-from vndm.study.outputs import write_result
 
 XYZ = ["x", "y", "z"]
 MARKUP = "<img src=x onerror=alert(1)></script>"
@@ -112,7 +112,7 @@ def test_a_result_is_replaced_whole_or_not_at_all(study, result, tmp_path, monke
         vndm.recover(study / "ed_mask.nii.gz", study / "tags.csv", out=study)
     out = shutil.copytree(study / "out", tmp_path / "out")
     (out / "strain.csv").write_text("earlier")
-    monkeypatch.setattr("vndm.study.outputs.write_time_series", lambda *_: 1 / 0)
+    monkeypatch.setattr("vndm.reporting.outputs.write_time_series", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         write_result(result, out, "")
     assert (out / "strain.csv").read_text() == "earlier"

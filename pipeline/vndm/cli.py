@@ -63,7 +63,7 @@ def check(
     from vndm.core.files import write_text
     from vndm.masks.check import COLUMNS, check_cohort
     from vndm.settings.params import load_mask_settings
-    from vndm.study.tables import as_text
+    from vndm.tags.tables import as_text
 
     with plain_errors():
         params = params or (Path("params.yaml") if Path("params.yaml").exists() else None)

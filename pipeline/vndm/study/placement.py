@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from vndm.core.arrays import Affine, Points, Wall, transform
 from vndm.core.errors import VndmError
 from vndm.geometry.planes import fit_plane
-from vndm.study.inputs import TagTable
+from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations, consecutive
 
 RAS_FROM_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -12,8 +12,8 @@ from vndm.analysis.segments import NAMES
 from vndm.core.arrays import transform
 from vndm.geometry.mesh import triangles
 from vndm.reporting.drawing import png_bytes
+from vndm.reporting.result import Recovery
 from vndm.reporting.strain_figures import STRAINS, bullseyes, curves
-from vndm.study.result import Recovery
 
 VIEW_STRIDE = 2
 
@@ -44,7 +44,7 @@ def _scene(result: Recovery) -> dict:
 
 
 def report_html(result: Recovery, title: str) -> str:
-    source = resources.files("vndm.study").joinpath("report.html").read_text(encoding="utf-8")
+    source = resources.files("vndm.reporting").joinpath("report.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         source
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.files import write_text
-from vndm.study.result import Recovery
+from vndm.reporting.result import Recovery
 
 
 def hexahedra(shape: tuple[int, ...]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from vndm.core.arrays import Points
 from vndm.core.errors import VndmError
-from vndm.study.tables import AXES, Table, read_table
+from vndm.tags.tables import AXES, Table, read_table
 
 SAME_POSITION_MM = 1e-3
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from vndm.core.errors import VndmError
 from vndm.core.files import write_json, write_text
 from vndm.core.records import write_record
-from vndm.study.paraview import write_time_series
-from vndm.study.report import report_html
-from vndm.study.result import Recovery
-from vndm.study.tables import as_text
+from vndm.reporting.paraview import write_time_series
+from vndm.reporting.report import report_html
+from vndm.reporting.result import Recovery
+from vndm.tags.tables import as_text
 
 _OURS = re.compile(
     r"(points|strain)\.csv|summary\.json|trajectory\.h5|report\.html|wall\.pvd"
