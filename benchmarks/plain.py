@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vndm.networks.attention import Neighbourhood, VectorAttention
 from vndm.networks.neighbours import Level, build_hierarchy, nearest_by_distances
-from vndm.settings.training import NetworkSettings
+from vndm.networks.settings import NetworkSettings
 
 
 def plain_attention(

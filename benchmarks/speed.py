@@ -16,6 +16,7 @@ import torch
 from torch import nn
 
 from benchmarks.plain import plain_hierarchy, written_plainly
+from vndm.core.settings import read_yaml
 from vndm.masks.clouds import prepare_subject, read_clouds
 from vndm.masks.layouts import find_subjects
 from vndm.masks.phantom import write_phantom
@@ -23,13 +24,13 @@ from vndm.networks.attention import Neighbourhood, VectorAttention
 from vndm.networks.inference import Normalisation, hierarchy_of
 from vndm.networks.motion import Freedom, MotionNetwork
 from vndm.networks.neighbours import nearest
-from vndm.settings.params import parse_params, read_yaml
-from vndm.settings.training import TrainSettings
+from vndm.settings.params import parse_params
 from vndm.shape.refine import refine_wall
 from vndm.simulation.cycle import paper_cycle
 from vndm.simulation.scanner import acquire
 from vndm.training.loss import RolloutLoss
 from vndm.training.samples import Batch
+from vndm.training.settings import TrainSettings
 
 RAW = read_yaml(Path("params.yaml"))
 PARAMS = parse_params(RAW | {"scale": "paper"})

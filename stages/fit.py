@@ -19,7 +19,7 @@ from vndm.geometry.rings import ring_rotation_deg
 from vndm.masks.clouds import PHASES, prepare_subject, read_clouds
 from vndm.masks.layouts import find_subjects
 from vndm.masks.phantom import write_phantom
-from vndm.settings.hearts import MaskSettings
+from vndm.masks.settings import MaskSettings
 from vndm.settings.params import Params, load_params
 from vndm.shape.learning import predict_walls, train_shape_network
 from vndm.shape.refine import refine_wall

@@ -12,8 +12,8 @@ from vndm.experiment.runs import inputs_of, run_on, simulated_cohort, timed, tun
 from vndm.networks.checkpoints import read_network
 from vndm.networks.inference import roll_out
 from vndm.recovery.methods import refine
+from vndm.recovery.settings import RefinedSettings
 from vndm.settings.params import load_params
-from vndm.settings.recovery import RefinedSettings
 
 
 def main(variant: str) -> None:

@@ -13,7 +13,7 @@ from vndm.core.files import digest, write_text
 from vndm.core.work import WORK, for_each_subject, keyed_folder, loaded_code_digest
 from vndm.networks.checkpoints import write_network
 from vndm.settings.params import load_params
-from vndm.settings.simulation import ClipSettings
+from vndm.simulation.settings import ClipSettings
 from vndm.tags.observations import read_observations
 from vndm.training.blending import write_blended_heart
 from vndm.training.launch import launch, needs_launch, process_group, started_by_torchrun

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import ROOT, woken
+from vndm.core.settings import read_yaml
 from vndm.geometry.mesh import material_grid
 from vndm.geometry.planes import turn_about_z
 from vndm.networks.checkpoints import read_network, write_checkpoint
@@ -12,7 +13,7 @@ from vndm.networks.feedback import Feedback
 from vndm.networks.inference import Normalisation, hierarchy_of, roll_out
 from vndm.networks.motion import MotionNetwork
 from vndm.networks.smoothing import StepSmoother
-from vndm.settings.params import parse_params, read_yaml
+from vndm.settings.params import parse_params
 from vndm.simulation.scanner import acquire
 
 SHAPE = (5, 50, 50, 3)

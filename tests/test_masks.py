@@ -14,9 +14,9 @@ from vndm.masks.anatomy import find_anatomy
 from vndm.masks.check import check_subject
 from vndm.masks.layouts import find_subjects
 from vndm.masks.phantom import phantom_affine, phantom_pair
+from vndm.masks.settings import MaskSettings
 from vndm.masks.split import shuffled, split_subjects
 from vndm.masks.ventricle import read_pair
-from vndm.settings.hearts import MaskSettings
 
 PAIR = [labels[::2, ::2] for labels in phantom_pair(0, 0)]
 AFFINE = phantom_affine() * [2, 2, 1, 1]

@@ -4,25 +4,29 @@ import pytest
 
 from tests.helpers import ROOT, merge
 from vndm.core.errors import VndmError
-from vndm.settings.hearts import CloudSettings, MaskSettings, ShapeRefinement
-from vndm.settings.params import parse_params, read_yaml
-from vndm.settings.recovery import RefinedSettings, TagFitSettings
+from vndm.core.settings import read_yaml
+from vndm.masks.settings import CloudSettings, MaskSettings
+from vndm.recovery.settings import RefinedSettings, TagFitSettings
+from vndm.settings.params import parse_params
+from vndm.shape.settings import ShapeRefinement
 
 # A part may import only from those before it.
 LAYERS = [
     "core",
-    "settings",
     "geometry",
     "masks",
     "tags",
+    "scans",
     "networks",
     "shape",
     "simulation",
     "training",
     "recovery",
     "analysis",
+    "images",
     "experiment",
     "reporting",
+    "settings",
     "study",
 ]
 
@@ -89,7 +93,8 @@ def test_stage_dependencies_are_the_imports():
         while waiting:
             new = set(imported(waiting.pop())) - reached
             reached |= new
-            waiting += new
+            # Reading params.yaml checks every section, but a stage's result needs only its own.
+            waiting += [file for file in new if part_of(file) != "settings"]
         listed = {dep for dep in stage.get("do", stage)["deps"] if dep.startswith("pipeline")}
         assert listed == {f"pipeline/vndm/{part_of(file)}" for file in reached}, name
 

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from tests.helpers import bullet
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import NAMES, segment_of
+from vndm.core.settings import Search
 from vndm.experiment.tuning import tune
 from vndm.geometry.distances import mae_mm
 from vndm.geometry.mesh import interpolate_layers
@@ -14,9 +15,8 @@ from vndm.geometry.planes import turn_about_z
 from vndm.recovery.mdm import moving_least_squares
 from vndm.recovery.methods import BASELINES, refine
 from vndm.recovery.ndm import Outlines
+from vndm.recovery.settings import RefinedSettings, TagFitSettings
 from vndm.recovery.tag_fit.solver import fit_motion
-from vndm.settings.params import Search
-from vndm.settings.recovery import RefinedSettings, TagFitSettings
 from vndm.simulation.scanner import acquire
 from vndm.tags.observations import Observations
 

@@ -8,9 +8,10 @@ from torch import distributed, multiprocessing
 from tests.helpers import ROOT
 from vndm.core.errors import VndmError
 from vndm.core.records import read_record, write_record
+from vndm.core.settings import read_yaml
 from vndm.networks.checkpoints import read_checkpoint
 from vndm.networks.motion import Freedom
-from vndm.settings.params import parse_params, read_yaml
+from vndm.settings.params import parse_params
 from vndm.simulation.scanner import acquire
 from vndm.tags.observations import observation_record
 from vndm.training.samples import SubjectFiles

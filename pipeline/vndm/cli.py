@@ -62,7 +62,7 @@ def check(
 
     from vndm.core.files import write_text
     from vndm.masks.check import COLUMNS, check_cohort
-    from vndm.settings.params import load_mask_settings
+    from vndm.masks.settings import load_mask_settings
     from vndm.tags.tables import as_text
 
     with plain_errors():
@@ -96,7 +96,8 @@ def init(folder: Annotated[Path, Argument(help="A new or empty folder.")]) -> No
 @app.command()
 def example(folder: Annotated[Path, Argument(help="Where to write the study.")]) -> None:
     """Write a small simulated study, with its true motion, to try `recover` on."""
-    from vndm.settings.params import parse_params, read_yaml
+    from vndm.core.settings import read_yaml
+    from vndm.settings.params import parse_params
     from vndm.study.example import write_example
     from vndm.workspace import TEMPLATE
 

@@ -12,10 +12,10 @@ from vndm.core.arrays import Trajectory, Wall
 from vndm.core.cohort import Cohort
 from vndm.core.files import digest, write_json
 from vndm.core.records import write_record
+from vndm.core.settings import Search
 from vndm.core.work import for_each_subject, in_parallel
 from vndm.experiment.tuning import tune
 from vndm.geometry.distances import mae_mm
-from vndm.settings.params import Search
 from vndm.simulation.cycle import read_material_points
 from vndm.tags.observations import Observations, read_observations
 

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from vndm.settings.base import Settings
-from vndm.settings.params import Search
+from vndm.core.settings import Search, Settings
 
 S = TypeVar("S", bound=Settings)
 

@@ -8,10 +8,10 @@ from vndm.core.arrays import Affine, Vector, unit
 from vndm.core.errors import SubjectError
 from vndm.geometry.planes import perpendiculars
 from vndm.masks.nifti import voxel_spacing
+from vndm.masks.settings import MaskSettings
 from vndm.masks.stacks import stack_surfaces
 from vndm.masks.surfaces import Surfaces, fine_surfaces, openings, voxel_points
 from vndm.masks.ventricle import Ventricle
-from vndm.settings.hearts import MaskSettings
 
 USUAL_RV_DIRECTION_RAS = np.array([0.7, 0.7, 0.0])
 

@@ -7,8 +7,8 @@ from vndm.core.errors import SubjectError
 from vndm.core.work import in_parallel
 from vndm.masks.anatomy import find_anatomy
 from vndm.masks.layouts import Subject, find_subjects
+from vndm.masks.settings import MaskSettings
 from vndm.masks.ventricle import read_pair
-from vndm.settings.hearts import MaskSettings
 
 COLUMNS = ("subject", "status", "edv_ml", "esv_ml", "wall_ml", "note")
 

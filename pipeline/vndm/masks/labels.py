@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull
 from vndm.core.arrays import Voxels
 from vndm.core.errors import SubjectError
 from vndm.masks.nifti import MAX_LABELS, looks_greyscale
-from vndm.settings.hearts import Labels
+from vndm.masks.settings import Labels
 
 _HINT = "Set preprocess.masks.labels, for example {cavity: 1, wall: 2, rv: 4}."
 

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from vndm.core.errors import VndmError
 from vndm.masks.nifti import Source, is_greyscale
-from vndm.settings.hearts import MaskSettings
+from vndm.masks.settings import MaskSettings
 
 _SUFFIX = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 _PHASE = re.compile(r"(?<![A-Za-z])(?i:e[ds])(?![A-Za-z])|(?<=[a-z])E[DS](?![A-Z])")

@@ -17,7 +17,7 @@ import numpy as np
 
 from vndm.core.arrays import Affine
 from vndm.core.errors import SubjectError
-from vndm.settings.hearts import MaskSettings
+from vndm.masks.settings import MaskSettings
 
 MAX_LABELS = 32
 _UNREADABLE = (

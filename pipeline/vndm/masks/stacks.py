@@ -10,9 +10,9 @@ from vndm.core.arrays import Vector, transform, unit
 from vndm.core.errors import SubjectError
 from vndm.geometry.mesh import ring_angles
 from vndm.geometry.planes import perpendiculars
+from vndm.masks.settings import MaskSettings
 from vndm.masks.surfaces import Surfaces
 from vndm.masks.ventricle import Ventricle
-from vndm.settings.hearts import MaskSettings
 
 RAYS = 120
 RAY_STEP_MM = 0.25

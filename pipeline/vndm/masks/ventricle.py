@@ -12,7 +12,7 @@ from vndm.masks import cleaning
 from vndm.masks.labels import identify_labels, regions_of, snap_to_labels
 from vndm.masks.layouts import Subject
 from vndm.masks.nifti import Source, Volume, read_volume, voxel_spacing
-from vndm.settings.hearts import Labels, MaskSettings
+from vndm.masks.settings import Labels, MaskSettings
 
 THICK_SLICE_MM = 4.0
 PLAUSIBLE_WALL_ML = (2.0, 800.0)

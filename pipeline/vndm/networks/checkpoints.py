@@ -11,7 +11,7 @@ import torch
 from vndm.core.files import write_bytes
 from vndm.core.records import check_stamp, damaged, stamp
 from vndm.networks.motion import MotionNetwork
-from vndm.settings.training import NetworkSettings
+from vndm.networks.settings import NetworkSettings
 
 
 def write_checkpoint(path: Path, kind: str, content: dict[str, Any]) -> None:

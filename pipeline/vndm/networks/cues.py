@@ -10,7 +10,7 @@ from torch.nn import functional
 from vndm.networks.attention import Neighbourhood, VectorAttention
 from vndm.networks.backbone import OFFSET_GAIN
 from vndm.networks.neighbours import nearest
-from vndm.settings.training import NetworkSettings
+from vndm.networks.settings import NetworkSettings
 
 # A typical step between frames, in normalised coordinates.
 TYPICAL_STEP = 0.03

@@ -13,8 +13,8 @@ from vndm.networks.cues import Cues
 from vndm.networks.feedback import Feedback
 from vndm.networks.motion import MotionNetwork
 from vndm.networks.neighbours import Level, build_hierarchy
+from vndm.networks.settings import NetworkSettings
 from vndm.networks.smoothing import StepSmoother
-from vndm.settings.training import NetworkSettings
 from vndm.tags.observations import Observations
 
 

@@ -13,7 +13,7 @@ from vndm.networks.backbone import Decoder, Encoder, mlp
 from vndm.networks.cues import TYPICAL_STEP, Cues, ViewAttention, step_size, turn
 from vndm.networks.flow import ConditionalFlow
 from vndm.networks.neighbours import Level
-from vndm.settings.training import NetworkSettings
+from vndm.networks.settings import NetworkSettings
 
 Walls = Float[Tensor, "subject layer u v 3"]
 # The mesh's directions are differences over this share of it, so that any grid gives the same.

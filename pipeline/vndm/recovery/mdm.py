@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from vndm.core.arrays import Points, Trajectory, Wall, dot, unit
 from vndm.geometry.locate import cofactors, invert
 from vndm.geometry.mesh import material_grid, rows_matrix, tangents
-from vndm.settings.recovery import MdmSettings
+from vndm.recovery.settings import MdmSettings
 from vndm.tags.observations import Observations
 
 GLOBAL_KNOTS = 6

@@ -6,9 +6,9 @@ from typing import Any
 from vndm.core.arrays import Trajectory, Wall
 from vndm.recovery.mdm import mdm
 from vndm.recovery.ndm import ndm
+from vndm.recovery.settings import RefinedSettings, TagFitSettings
 from vndm.recovery.simple import interpolation, still
 from vndm.recovery.tag_fit.solver import Motion, fit_motion
-from vndm.settings.recovery import RefinedSettings, TagFitSettings
 from vndm.tags.observations import Observations
 
 Method = Callable[[Wall, Any, Any], Trajectory]

@@ -8,9 +8,9 @@ from vndm.core.arrays import Points, Trajectory, Wall
 from vndm.geometry.mesh import interpolate_layers
 from vndm.geometry.planes import fit_plane
 from vndm.masks.surfaces import Surfaces
-from vndm.settings.hearts import ShapeRefinement
-from vndm.settings.recovery import NdmSettings
+from vndm.recovery.settings import NdmSettings
 from vndm.shape.refine import refine_wall
+from vndm.shape.settings import ShapeRefinement
 
 
 @dataclass(frozen=True)

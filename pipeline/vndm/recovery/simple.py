@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from vndm.core.arrays import Points, Trajectory, Wall
-from vndm.settings.recovery import InterpolationSettings, StillSettings
+from vndm.recovery.settings import InterpolationSettings, StillSettings
 from vndm.tags.observations import Observations
 
 

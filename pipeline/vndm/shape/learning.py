@@ -16,7 +16,7 @@ from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.networks.flow import flow_penalties
 from vndm.networks.neighbours import Level, build_hierarchy
 from vndm.networks.shape import Shape, ShapeFreedom, ShapeNetwork
-from vndm.settings.hearts import FitSettings
+from vndm.shape.settings import FitSettings
 
 UNIT_MM = 45.0
 TRAINING_GRID = (16, 20)

@@ -19,7 +19,7 @@ from vndm.geometry.primitive import ellipsoid, primitive
 from vndm.geometry.sampling import farthest_points
 from vndm.masks.surfaces import Surfaces
 from vndm.networks.flow import flow
-from vndm.settings.hearts import ShapeRefinement
+from vndm.shape.settings import ShapeRefinement
 
 MIN_RADIUS_MM = 1.5
 MIN_THICKNESS_MM = 1.5

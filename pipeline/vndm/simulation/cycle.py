@@ -8,7 +8,7 @@ from vndm.core.arrays import Trajectory, Wall
 from vndm.core.records import open_record
 from vndm.geometry.mesh import interpolate_layers
 from vndm.geometry.rings import twist_to
-from vndm.settings.simulation import SynthesizeSettings, TwistTable
+from vndm.simulation.settings import SynthesizeSettings, TwistTable
 
 
 def ring_levels(wall: Wall) -> np.ndarray:

@@ -7,8 +7,8 @@ from vndm.core.errors import SubjectError
 from vndm.geometry.intersections import self_intersection
 from vndm.geometry.mesh import enclosed_volume_ml, layer_gaps
 from vndm.geometry.rings import point_rotation_deg
-from vndm.settings.simulation import QualityLimits
 from vndm.simulation.cycle import ring_levels
+from vndm.simulation.settings import QualityLimits
 
 
 def end_systole(walls: Trajectory) -> int:

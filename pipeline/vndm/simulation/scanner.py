@@ -6,8 +6,8 @@ from vndm.core.arrays import Trajectory
 from vndm.core.errors import SubjectError
 from vndm.geometry.planes import perpendiculars
 from vndm.geometry.sampling import farthest_points
-from vndm.settings.simulation import ClipSettings
 from vndm.simulation.clipping import grid_tracks, imaging_planes, joined, mesh_tracks
+from vndm.simulation.settings import ClipSettings
 from vndm.tags.observations import Observations, consecutive
 
 FADING_STARTS = 0.6  # share of the cycle

@@ -7,8 +7,8 @@ from scipy.ndimage import gaussian_filter
 from vndm.core.arrays import Trajectory, Wall, dot
 from vndm.geometry.mesh import interpolate_layers, join_apex, ring_angles, tangents
 from vndm.geometry.rings import slide_rings, twist_to
-from vndm.settings.simulation import SynthesizeSettings, VariedMotion
 from vndm.simulation.cycle import ring_levels, twist_angles_deg
+from vndm.simulation.settings import SynthesizeSettings, VariedMotion
 
 CAP_ENDS = 0.35  # in u; the last sixth or so of the length
 

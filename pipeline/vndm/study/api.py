@@ -19,18 +19,18 @@ from vndm.geometry.mesh import interpolate_layers, layer_gaps
 from vndm.masks.anatomy import find_anatomy
 from vndm.masks.clouds import make_clouds
 from vndm.masks.nifti import Source
+from vndm.masks.settings import CloudSettings, load_mask_settings
 from vndm.masks.ventricle import read_single
 from vndm.networks.checkpoints import read_network
 from vndm.networks.inference import roll_out
 from vndm.recovery.methods import refine
+from vndm.recovery.settings import RefinedSettings, TagFitSettings
 from vndm.recovery.tag_fit.solver import Motion, fit_motion
 from vndm.reporting.outputs import check_destination, write_result
 from vndm.reporting.result import Recovery
-from vndm.settings.hearts import CloudSettings, ShapeRefinement
-from vndm.settings.params import load_mask_settings
-from vndm.settings.recovery import RefinedSettings, TagFitSettings
 from vndm.shape.refine import refine_wall
 from vndm.shape.scores import surface_error_mm
+from vndm.shape.settings import ShapeRefinement
 from vndm.study.placement import FAR_FROM_WALL_MM, NEAR_WALL_MM, Placement, observe
 from vndm.study.trust import assess
 from vndm.tags.inputs import read_points, read_tags

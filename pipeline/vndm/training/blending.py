@@ -9,9 +9,9 @@ from vndm.core.arrays import Trajectory
 from vndm.core.errors import SubjectError
 from vndm.core.records import read_record, write_record
 from vndm.geometry.planes import turn_about_z
-from vndm.settings.simulation import ClipSettings
 from vndm.simulation.quality import check_geometry
 from vndm.simulation.scanner import acquire
+from vndm.simulation.settings import ClipSettings
 from vndm.tags.observations import observation_record
 
 BORROWED_SHARE = (-0.3, 0.9)

@@ -11,7 +11,7 @@ from torch import distributed
 
 from vndm.core.errors import VndmError
 from vndm.networks.inference import choose_device
-from vndm.settings.training import TrainSettings
+from vndm.training.settings import TrainSettings
 
 
 def started_by_torchrun() -> bool:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from vndm.networks.motion import Freedom
-from vndm.settings.training import TrainSettings
+from vndm.training.settings import TrainSettings
 
 STAGE2_WEIGHT = 2
 

@@ -20,12 +20,12 @@ from vndm.geometry.mesh import sub_grid
 from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.networks.inference import choose_device, roll_out
 from vndm.networks.motion import MotionNetwork
-from vndm.settings.training import TrainSettings
 from vndm.simulation.cycle import read_material_points
 from vndm.tags.observations import read_observations
 from vndm.training.loss import RolloutLoss
 from vndm.training.samples import Batch, Batches, SubjectFiles
 from vndm.training.schedule import Schedule
+from vndm.training.settings import TrainSettings
 
 
 @dataclass

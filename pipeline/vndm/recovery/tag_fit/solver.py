@@ -10,13 +10,13 @@ from vndm.core.arrays import Points, Trajectory, Wall
 from vndm.geometry.mesh import join_apex
 from vndm.geometry.sampling import farthest_points
 from vndm.geometry.splines import WallBasis
+from vndm.recovery.settings import TagFitSettings
 from vndm.recovery.tag_fit.jumps import without_jumps
 from vndm.recovery.tag_fit.lines import Linearised, Lines
 from vndm.recovery.tag_fit.prior import SpatialPrior, TemporalPrior, Whitened
 from vndm.recovery.tag_fit.reference import Reference, along_directions
 from vndm.recovery.tag_fit.shifts import footprint_shifts
 from vndm.recovery.tag_fit.volume import VolumeTerm
-from vndm.settings.recovery import TagFitSettings
 from vndm.tags.observations import Observations
 
 START_NOISE_MM = 1.0

@@ -1,39 +1,11 @@
-"""Settings of the motion network and its training."""
+"""Settings of the motion network's training."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
-from vndm.settings.base import Count, Grid, Natural, Settings, Share, Widths, require
-
-
-class NetworkSettings(Settings):
-    """What a checkpoint needs to rebuild its network."""
-
-    widths: Widths
-    stride: Count
-    key_grid: Grid | None
-    neighbours: Count
-    cue_neighbours: Count
-    shared_channels: Literal[1, 2, 4, 8]
-    position_width: Count
-    cue_values: Literal["displacement", "absolute"]
-    mixed_views: bool
-    wall_features: bool
-    global_deformation: bool
-    local_deformation: bool
-    flow_blocks: Count
-    solver: Literal["euler", "midpoint", "rk4", "dopri5"]
-    extent: PositiveFloat
-    # Params and checkpoints without these two get the paper's inference.
-    passes: Count = 1
-    smooth_steps: tuple[Annotated[int, Field(ge=4)], Count] | None = None
-
-    @model_validator(mode="after")
-    def _deforms(self) -> Self:
-        deforms = self.global_deformation or self.local_deformation
-        require(deforms, "global_deformation and local_deformation cannot both be false")
-        return self
+from vndm.core.settings import Count, Grid, Natural, Share, require
+from vndm.networks.settings import NetworkSettings
 
 
 class TrainSettings(NetworkSettings):

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from vndm.settings.base import Count, Settings, Share
+from vndm.core.settings import Count, Settings, Share
 
 
 class StillSettings(Settings):

@@ -1,10 +1,19 @@
-"""Settings of the stages that turn masks into fitted hearts."""
+"""Settings of reading masks and of the point clouds made from them."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from vndm.settings.base import Count, Grid, Natural, Settings, Widths, require
+from vndm.core.errors import VndmError
+from vndm.core.settings import (
+    Count,
+    Natural,
+    Settings,
+    parse_sections,
+    read_yaml,
+    require,
+)
 
 
 class DataSettings(Settings):
@@ -54,21 +63,15 @@ class PreprocessSettings(Settings):
     split: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
 
 
-class ShapeRefinement(Settings):
-    steps: Natural = 4
-    knots: Annotated[int, Field(ge=4)] = 8
-    flow_centres: Annotated[int, Field(ge=8, le=1000)] = 120
-    stiffness: PositiveFloat = 1.0
-
-
-class FitSettings(Settings):
-    seed: Natural
-    grid: Grid
-    lambda_d: Annotated[float, Field(ge=0)]
-    lambda_s: Annotated[float, Field(ge=0)]
-    learning_rate: PositiveFloat
-    refinement: ShapeRefinement
-    max_error_mm: PositiveFloat
-    network_phantoms: Count | None
-    epochs: Count
-    widths: Widths
+def load_mask_settings(path: Path | None) -> MaskSettings:
+    """`preprocess.masks` of a file that may hold nothing else."""
+    if path is None:
+        return MaskSettings()
+    section = read_yaml(path)
+    for key in ("preprocess", "masks"):
+        section = section.get(key) if isinstance(section, dict) else None
+    if not isinstance(section, dict):
+        raise VndmError(
+            f"{path} has no preprocess.masks section. Add one, or give another --params."
+        )
+    return parse_sections(MaskSettings, {"preprocess.masks": section})

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from vndm.settings.base import Count, Natural, Settings, Share, require
+from vndm.core.settings import Count, Natural, Settings, Share, require
 
 
 def _ordered(span: tuple) -> tuple:
