@@ -1,0 +1,1 @@
+"""Scans: DICOM files to tagged series with their tag patterns."""

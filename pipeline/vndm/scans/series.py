@@ -1,0 +1,47 @@
+"""One plane's images over the beat, and the tags that were laid down for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from vndm.core.arrays import Affine
+from vndm.core.findings import Finding
+
+
+@dataclass(frozen=True)
+class Series:
+    """`name` is made from the series' number, never from the header's free text."""
+
+    name: str
+    pixels: Float[np.ndarray, "frame row column"]
+    times_ms: Float[np.ndarray, " frame"]  # since the trigger, increasing
+    # From (row, column, mm along the plane's normal) to NIfTI's RAS millimetres.
+    world_from_pixel: Affine
+    thickness_mm: float
+    beat_ms: float | None = None
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The undeformed tags: one direction for lines, two for a grid.
+
+    A direction's fundamental is cos(wave . (row, column) + phase), so its dark lines lie where
+    that angle is pi.
+    """
+
+    waves: Float[np.ndarray, "direction 2"]  # radians per row and per column
+    phases: Float[np.ndarray, " direction"]
+
+
+@dataclass(frozen=True)
+class TaggedSeries:
+    series: Series
+    pattern: Pattern
+    plane: str  # series that image the same plane share this name
+
+
+@dataclass(frozen=True)
+class Scan:
+    tagged: list[TaggedSeries]
+    findings: list[Finding]
