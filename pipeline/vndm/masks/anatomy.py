@@ -6,6 +6,7 @@ import numpy as np
 
 from vndm.core.arrays import Affine, Vector, unit
 from vndm.core.errors import SubjectError
+from vndm.core.findings import Finding
 from vndm.geometry.planes import perpendiculars
 from vndm.masks.nifti import voxel_spacing
 from vndm.masks.settings import MaskSettings
@@ -19,7 +20,10 @@ USUAL_RV_DIRECTION_RAS = np.array([0.7, 0.7, 0.0])
 @dataclass(frozen=True)
 class Anatomy:
     phases: list[Surfaces]  # in the heart frame
-    heart_from_world: Affine
+    heart_from_world: Affine  # a similarity: it divides lengths by `scale`
+    scale: float = 1.0  # real millimetres per unit of the heart frame
+    surface_sd_mm: float = 0.4  # rough error of the surfaces, in units of the heart frame
+    findings: tuple[Finding, ...] = ()  # besides those of the ventricles
 
 
 def find_anatomy(phases: list[Ventricle], settings: MaskSettings) -> Anatomy:

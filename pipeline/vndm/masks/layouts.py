@@ -25,6 +25,11 @@ class Subject:
     problem: str | None = None
 
 
+def is_mask_file(name: str) -> bool:
+    """Whether the name ends like a mask's. Of a two-file format, only the header counts."""
+    return bool(_SUFFIX.search(name))
+
+
 def find_subjects(root: Path, settings: MaskSettings) -> list[Subject]:
     files = _list_files(root)
     volumes = [name for name in files if _SUFFIX.search(name)]

@@ -1,13 +1,15 @@
 """One labelled, cleaned left ventricle, and reading a subject's ED and ES pair."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
 from vndm.core.arrays import Affine, Voxels
-from vndm.core.errors import SubjectError
+from vndm.core.errors import SubjectError, VndmError
+from vndm.core.findings import Finding
 from vndm.masks import cleaning
 from vndm.masks.labels import identify_labels, regions_of, snap_to_labels
 from vndm.masks.layouts import Subject
@@ -16,6 +18,18 @@ from vndm.masks.settings import Labels, MaskSettings
 
 THICK_SLICE_MM = 4.0
 PLAUSIBLE_WALL_ML = (2.0, 800.0)
+NO_ORIENTATION = Finding(
+    "no_orientation",
+    "warning",
+    "The mask's header has no real orientation. If the image is mirrored, anterior and "
+    "inferior are swapped and twist has the wrong sign.",
+)
+NO_RV = Finding(
+    "no_right_ventricle",
+    "warning",
+    "The mask has no right ventricle. The septum is assumed to face the patient's right "
+    "and front, so the segments' names may be wrong.",
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,16 @@ class Ventricle:
     cavity_ml: float
     wall_ml: float
     notes: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
+    form: str = "sform"  # the header field that `world_from_voxel` came from
+    other_world: Affine | None = None  # from this world to the other form's, where they differ
+
+
+def read_mask(path: Path, settings: MaskSettings) -> Ventricle:
+    """The ED ventricle of whatever a user gives as the mask."""
+    if not path.exists():
+        raise VndmError(f"Cannot read {path}: no such file. Check the path.")
+    return read_single(Source(path.parent, path.name), settings)
 
 
 def read_single(source: Source, settings: MaskSettings) -> Ventricle:
@@ -144,6 +168,7 @@ class _Frame:
             cavity_ml=float(cavity.sum() * self.voxel_ml),
             wall_ml=float((solid & ~cavity).sum() * self.voxel_ml),
             notes=tuple(notes),
+            findings=(NO_ORIENTATION,) * (not self.volume.oriented) + (NO_RV,) * (not rv.any()),
         )
 
     def _check_size(self, wall: Voxels) -> None:
