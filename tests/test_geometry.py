@@ -5,11 +5,13 @@ import torch
 from tests.helpers import bullet
 from vndm.geometry import mesh
 from vndm.geometry.distances import mae_mm
+from vndm.geometry.ellipsoid import unit_ellipsoid
 from vndm.geometry.intersections import crossing_triangles, self_intersection
 from vndm.geometry.locate import locate
 from vndm.geometry.planes import turn_about_z
 from vndm.geometry.primitive import ellipsoid, primitive, rotate, twist
 from vndm.geometry.rings import ring_rotation_deg, twist_to
+from vndm.geometry.sampling import farthest_points
 from vndm.geometry.splines import WallBasis
 
 WALL = bullet((25, 33), 90)
@@ -23,6 +25,24 @@ def test_primitive_is_an_ellipsoid_from_the_apex_to_30_degrees():
     np.testing.assert_allclose(points[-1, 0], [0, -30 * np.sqrt(3) / 2, 25], atol=1e-9)
     moved = primitive(axes, torch.tensor([1.0, 2.0]).expand(9, 2), 12)
     np.testing.assert_allclose(moved - points, np.broadcast_to([1, 2, 0], points.shape), atol=1e-9)
+
+
+def test_the_numpy_ellipsoid_is_the_networks():
+    expected = ellipsoid(torch.ones(9, 3, dtype=torch.float64), 12)
+    np.testing.assert_allclose(unit_ellipsoid((9, 12)), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("on_a_lattice", [False, True])
+def test_farthest_points_are_those_of_the_naive_search(on_a_lattice):
+    points = np.random.default_rng(0).normal(size=(600, 3)).astype(np.float32) * np.float32(
+        [1, 4, 2]
+    )
+    points = points.round() if on_a_lattice else points  # with ties and repeated points
+    picks = [0]
+    while len(picks) < 300:
+        nearest = np.square(points[:, None] - points[picks]).sum(-1).min(1)
+        picks.append(np.flatnonzero(nearest == nearest.max())[-1])
+    np.testing.assert_array_equal(farthest_points(points, 300), picks)
 
 
 def test_twist_and_quaternion_turn_x_into_y():

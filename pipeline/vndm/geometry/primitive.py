@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-U_APEX, U_BASE = -math.pi / 2, math.pi / 6
+from vndm.geometry.ellipsoid import U_APEX, U_BASE
 
 
 def ellipsoid(axes: Float[Tensor, "*batch u 3"], around: int) -> Float[Tensor, "*batch u v 3"]:

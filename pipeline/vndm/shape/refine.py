@@ -5,20 +5,19 @@ a false motion. So R only tilts the rings to the base plane, a3 is constant alon
 flow moves points along the primitive's normals.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-import torch
 from scipy.interpolate import BSpline
 from scipy.spatial import KDTree
 
 from vndm.core.arrays import Points, Surface, Wall, dot
+from vndm.geometry.ellipsoid import unit_ellipsoid
 from vndm.geometry.mesh import join_apex, layer_gaps, normals
 from vndm.geometry.planes import tilt_to
-from vndm.geometry.primitive import ellipsoid, primitive
 from vndm.geometry.sampling import farthest_points
 from vndm.masks.surfaces import Surfaces
-from vndm.networks.flow import flow
 from vndm.shape.settings import ShapeRefinement
 
 MIN_RADIUS_MM = 1.5
@@ -63,7 +62,7 @@ class _Target:
     def pulls(self, surface: Surface) -> tuple[np.ndarray, np.ndarray, float]:
         """Per vertex, a weight and the wanted move along its normal; and the Chamfer distance."""
         vertices, outward = surface.reshape(-1, 3), normals(surface).reshape(-1, 3)
-        to_surface, vertex = KDTree(vertices).query(self.points)
+        to_surface, vertex = KDTree(vertices, balanced_tree=False).query(self.points)
         to_cloud, point = self.tree.query(vertices)
         index = np.concatenate([vertex, np.arange(len(vertices))])
         offset = np.concatenate([self.points, self.points[point]]) - vertices[index]
@@ -80,14 +79,14 @@ class _Target:
 def _design(grid: tuple[int, int], knots: int) -> np.ndarray:
     """The primitive's vertices as a linear map of splines a0 a1, a0 a2, e_x, e_y and a length."""
     spans = np.pad(np.linspace(0, 1, knots - 2), 3, mode="edge")
-    basis = BSpline.design_matrix(np.linspace(0, 1, grid[0]), spans, 3).toarray().T
-    functions = torch.zeros(4 * knots + 1, grid[0], 5, dtype=torch.float64, device="cpu")
-    for block, column in enumerate((0, 1, 3, 4)):
-        functions[block * knots : (block + 1) * knots, :, column] = torch.from_numpy(basis)
-    functions[-1, :, 2] = 2 / 3
-    columns = primitive(functions[..., :3], functions[..., 3:], grid[1]).numpy()
-    columns[-1, ..., 2] -= 1 / 3  # c, which keeps the rim at z = 0
-    return columns.reshape(len(columns), -1, 3).transpose(1, 2, 0)
+    basis = BSpline.design_matrix(np.linspace(0, 1, grid[0]), spans, 3).toarray()
+    sphere, design = unit_ellipsoid(grid), np.zeros((*grid, 3, 4 * knots + 1))
+    for axis in (0, 1):
+        radius, offset = (slice(block * knots, (block + 1) * knots) for block in (axis, axis + 2))
+        design[..., axis, radius] = sphere[..., axis, None] * basis[:, None]
+        design[..., axis, offset] = basis[:, None]
+    design[..., 2, -1] = sphere[..., 2] * 2 / 3 - 1 / 3  # c keeps the rim at z = 0
+    return design.reshape(-1, *design.shape[2:])
 
 
 def _fit_primitive(
@@ -110,16 +109,17 @@ def _fit_primitive(
 
     def surface_of(values: np.ndarray) -> Surface:
         values[: 2 * knots] = values[: 2 * knots].clip(min=MIN_RADIUS_MM)
-        return (design @ values).reshape(*grid, 3)
+        return (design.reshape(-1, len(values)) @ values).reshape(*grid, 3)
 
     starts = [_outline(target.points, design, grid, penalty)]
     if guess is not None:
         flat = design.reshape(-1, design.shape[2])
         starts.append(np.linalg.solve(flat.T @ flat, flat.T @ guess.ravel()))
-    values = min(starts, key=lambda start: target.pulls(surface_of(start))[2])
-    for _ in range(settings.steps):
+    tried = [(start, target.pulls(surface_of(start))) for start in starts]
+    values, first_pulls = min(tried, key=lambda pair: pair[1][2])
+    for step in range(settings.steps):
         surface = surface_of(values)
-        weight, move, _ = target.pulls(surface)
+        weight, move, _ = target.pulls(surface) if step else first_pulls
         rows = np.einsum("ni,nip->np", normals(surface).reshape(-1, 3), design)
         curvature = (rows.T * weight) @ rows + penalty + np.diag(tie + 1e-5)
         pull = rows.T @ (weight * move) - penalty @ values + tie * (tip - values)
@@ -145,7 +145,7 @@ def _outline(
 
 @cache
 def _flow_centres(grid: tuple[int, int], count: int) -> np.ndarray:
-    sphere = ellipsoid(torch.ones(grid[0], 3, device="cpu"), grid[1]).numpy().reshape(-1, 3)
+    sphere = unit_ellipsoid(grid, np.float32).reshape(-1, 3)
     return farthest_points(sphere, min(count, len(sphere) // 2))
 
 
@@ -158,17 +158,21 @@ def _fit_flow(
     length = -vertices[:, 2].min()
     radius = np.linalg.norm(surface - surface.mean(axis=1, keepdims=True), axis=-1).mean(1).max()
     width = np.sqrt(3 * np.pi / len(chosen)) * np.array([radius, radius, length / 1.5])
-    centres, scale = torch.from_numpy(vertices[chosen] / width), torch.from_numpy(width)
+    centres = vertices[chosen] / width
+    # -|x - c|^2 / 2 for every point and centre is one product, of (x, -|x|^2 / 2, 1) with this.
+    exponents = np.vstack([centres.T, np.ones(len(chosen)), -dot(centres, centres) / 2])
+    buffer = np.empty((len(vertices), len(chosen)))
     directions = normals(surface).reshape(-1, 3)[chosen]
 
-    def bumps(at: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        keep_rim = torch.ones_like(at)
-        keep_rim[:, 2] = torch.tanh(-4 * at[:, 2] / length)
-        return torch.cdist(at / scale, centres).square_().mul_(-0.5).exp_(), keep_rim
+    def bumps(at: Points) -> tuple[np.ndarray, np.ndarray]:
+        keep_rim, scaled = np.ones_like(at), at / width
+        keep_rim[:, 2] = np.tanh(-4 * at[:, 2] / length)
+        lifted = np.column_stack([scaled, -dot(scaled, scaled) / 2, np.ones(len(at))])
+        return np.exp(np.matmul(lifted, exponents, out=buffer), out=buffer), keep_rim
 
-    def velocity(_: torch.Tensor, at: torch.Tensor) -> torch.Tensor:
+    def velocity(at: Points) -> Points:
         heights, keep_rim = bumps(at)
-        return heights @ torch.from_numpy(strengths[:, None] * directions) * keep_rim
+        return heights @ (strengths[:, None] * directions) * keep_rim
 
     strengths, moved = np.zeros(len(chosen)), surface
     ridge = 3e-3 * settings.stiffness
@@ -181,10 +185,18 @@ def _fit_flow(
             pressure[short > 0] = 30 / len(vertices)
             move = (weight * move + pressure * np.maximum(short, move)) / (weight + pressure)
             weight = weight + pressure
-        halfway = torch.from_numpy((vertices + moved.reshape(-1, 3)) / 2)
-        heights, keep_rim = (array.numpy() for array in bumps(halfway))
+        heights, keep_rim = bumps((vertices + moved.reshape(-1, 3)) / 2)
         rows = heights * ((outward.reshape(-1, 3) * keep_rim) @ directions.T)
         curvature = (rows.T * weight) @ rows + ridge * np.eye(len(chosen))
         strengths += np.linalg.solve(curvature, rows.T @ (weight * move) - ridge * strengths)
-        moved = flow(velocity, torch.from_numpy(vertices)).numpy().reshape(surface.shape)
+        moved = _carry(vertices, velocity).reshape(surface.shape)
     return moved
+
+
+def _carry(points: Points, velocity: Callable[[Points], Points]) -> Points:
+    """Eq. 4 in one Runge-Kutta step by the 3/8 rule, as the networks' `rk4` solver takes it."""
+    k1 = velocity(points)
+    k2 = velocity(points + k1 / 3)
+    k3 = velocity(points + k2 - k1 / 3)
+    k4 = velocity(points + k1 - k2 + k3)
+    return points + (k1 + 3 * (k2 + k3) + k4) / 8
