@@ -7,7 +7,7 @@ from typing import Any
 
 from vndm.core.errors import VndmError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Recovery", "VndmError", "__version__", "recover"]
 
 

@@ -4,19 +4,28 @@ import io
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
+from vndm import __version__
 from vndm.core.errors import VndmError
 from vndm.core.files import write_bytes
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMAT_VERSION = 1
 
 
 def stamp(kind: str, frame: str = "heart") -> dict[str, Any]:
-    return {"kind": kind, "format_version": FORMAT_VERSION, "units": "mm", "frame": frame}
+    return {
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "units": "mm",
+        "frame": frame,
+        "vndm_version": __version__,
+    }
 
 
 def check_stamp(path: Path, found: Mapping[str, Any], kind: str) -> None:
@@ -38,6 +47,8 @@ def damaged(path: Path) -> VndmError:
 
 def write_record(path: Path, kind: str, content: Mapping[str, Any], frame: str = "heart") -> None:
     """Store arrays as datasets (floats in single precision) and scalars as attributes."""
+    import h5py  # slow to load, and most importers want only `stamp`
+
     # Built in memory, because HDF5 does not recover from a full disk.
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as record:
@@ -51,8 +62,10 @@ def write_record(path: Path, kind: str, content: Mapping[str, Any], frame: str =
 
 
 @contextmanager
-def open_record(path: Path, kind: str) -> Iterator[h5py.File]:
+def open_record(path: Path, kind: str) -> Iterator["h5py.File"]:
     """Open for lazy reading. No handle outlives the block, so worker processes are safe."""
+    import h5py
+
     try:
         with h5py.File(path, "r", locking=False) as record:
             check_stamp(path, record.attrs, kind)
