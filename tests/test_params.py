@@ -49,6 +49,7 @@ LAYERS = [
         ({"baseline": {"mdm": {"stiffness": [1, -1]}}}, "baseline.mdm.stiffness"),
         ({"synthesize": {"timing": {"x": [0, 1]}}}, "synthesize.timing"),
         ({"clip": {"sax_planes": [5, 2]}}, "clip.sax_planes"),
+        ({"studies": {"a": {"dir": "a", "scan": "../dicom"}}}, "studies.a"),
         ({"data": {"dir": "~/masks"}}, "data.dir"),
         ({"studies": {"a": {"dir": "a", "tags": "../tags.csv"}}}, "studies.a"),
     ],
@@ -63,6 +64,14 @@ def test_a_users_variant_needs_no_code(scale):
     change = {"scale": scale, "variants": {"mine": {"learning_rate": 0.5, "stride": 2}}}
     mine = parse_params(merge(read_yaml(ROOT / "params.yaml"), change)).variants["mine"]
     assert (mine.learning_rate, mine.stride, mine.cue_neighbours) == (0.5, 2, 64)
+
+
+@pytest.mark.parametrize(
+    ("given", "text"), [(5, "5"), ([5, "-7"], "5,-7"), ("5,6", "5,6"), (None, None)]
+)
+def test_a_studys_series_become_text(given, text):
+    change = {"studies": {"a": {"dir": "a", "scan": "dicom.zip", "series": given}}}
+    assert parse_params(merge(read_yaml(ROOT / "params.yaml"), change)).studies["a"].series == text
 
 
 def test_recover_uses_the_pipelines_defaults(params):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from vndm.core import folders
 from vndm.core.settings import (
@@ -43,10 +43,23 @@ class StudyFiles(Settings):
     points: str | None = None
     model: str | None = None
     lps: bool = False
+    scan: str | None = None  # a folder or ZIP of DICOM, used in place of `tags`
+    series: str | None = None
+    engineering: bool = False
+    rv_insertion: tuple[float, float, float] | None = None
+
+    @field_validator("series", mode="before")
+    @classmethod
+    def _as_text(cls, series: Any) -> Any:
+        """YAML reads `series: 5` as a number, and `[5, 6]` as a list."""
+        names = series if isinstance(series, list) else [series]
+        plain = names and all(type(name) in (int, str) for name in names)
+        return ",".join(map(str, names)) if plain else series
 
     @model_validator(mode="after")
     def _within_dir(self) -> Self:
-        files = [Path(name) for name in (self.mask, self.tags, self.points, self.model) if name]
+        names = (self.mask, self.tags, self.scan, self.points, self.model)
+        files = [Path(name) for name in names if name]
         outside = any(file.is_absolute() or ".." in file.parts for file in files)
         require(not outside, "the files must lie within dir, which is what DVC watches")
         return self
