@@ -11,6 +11,7 @@ from vndm.core.records import read_record, write_record
 from vndm.core.work import for_each_subject
 from vndm.settings.params import load_params
 from vndm.simulation.cycle import paper_cycle
+from vndm.simulation.hard import hard_cycle
 from vndm.simulation.quality import broken_rules, check_geometry, measure_realism
 from vndm.simulation.varied import varied_cycle
 
@@ -23,7 +24,8 @@ def main() -> None:
         if settings.motion == "paper":
             walls = paper_cycle(fit["ed"], fit["es"], settings)
         else:
-            walls = varied_cycle(
+            cycle = hard_cycle if settings.motion == "hard" else varied_cycle
+            walls = cycle(
                 fit["ed"], fit["es"], settings, stable_seed("motion", settings.seed, name)
             )
         check_geometry(walls)

@@ -63,6 +63,25 @@ class VariedMotion(Settings):
         return self
 
 
+class HardMotion(Settings):
+    """Beyond `varied`, whose timing, twist, delay and shortening hold here too."""
+
+    volume_loss: Span = (0.0, 0.15)
+    lesion_share: Share = 0.6
+    lesion_radius_mm: Span = (9.0, 17.0)
+    lesion_weakness: Span = (0.5, 1.0)
+    lesion_border_mm: PositiveFloat = 2.0
+    shear: NonNegativeFloat = 0.12
+    bending_mm: NonNegativeFloat = 2.0
+    unevenness: Share = 0.1
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        require(max(map(abs, self.volume_loss)) <= 0.3, "volume_loss is -0.3 to 0.3")
+        require(self.lesion_radius_mm[0] > 0, "lesion_radius_mm must be positive")
+        return self
+
+
 class QualityLimits(Settings):
     apex_motion_mm: float
     net_twist_deg: float
@@ -74,11 +93,12 @@ class QualityLimits(Settings):
 
 class SynthesizeSettings(Settings):
     seed: Natural
-    motion: Literal["paper", "varied"]
+    motion: Literal["paper", "varied", "hard"]
     layers: Annotated[int, Field(ge=3)]
     twist: TwistTable
     timing: Timing
     varied: VariedMotion
+    hard: HardMotion = HardMotion()
     quality: QualityLimits
     exclude: tuple[Rule, ...]
 

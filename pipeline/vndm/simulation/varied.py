@@ -17,8 +17,8 @@ def varied_cycle(ed: Wall, es: Wall, settings: SynthesizeSettings, seed: int) ->
     rng, varied = np.random.default_rng(seed), settings.varied
     frames = int(rng.integers(*varied.frames, endpoint=True))
     es_time = rng.uniform(*varied.es_time)
-    radial, longitudinal = _contraction(es_time, rng), _contraction(es_time, rng)
-    twisting = _twisting(es_time, varied, rng)
+    radial, longitudinal = contraction_curve(es_time, rng), contraction_curve(es_time, rng)
+    twisting = twist_curve(es_time, varied, rng)
     level = ring_levels(ed)[1][:, None]
     lateness, strength = _regional(level, ed.shape[2], varied, rng)
     travel = (_shortened(ed, es, rng.uniform(*varied.shortening)) - ed) * strength[..., None]
@@ -38,7 +38,7 @@ def varied_cycle(ed: Wall, es: Wall, settings: SynthesizeSettings, seed: int) ->
     return np.stack(walls)
 
 
-def _contraction(es_time: float, rng: np.random.Generator) -> PchipInterpolator:
+def contraction_curve(es_time: float, rng: np.random.Generator) -> PchipInterpolator:
     """Systole, then rapid filling, diastasis and the atrial kick."""
     rest = rng.uniform(0.15, 0.35)
     diastole = es_time + (1 - es_time) * np.array([0.1, rng.uniform(0.35, 0.5), 0.75, 1])
@@ -46,7 +46,9 @@ def _contraction(es_time: float, rng: np.random.Generator) -> PchipInterpolator:
     return PchipInterpolator(times, [0, 0, rng.uniform(0.5, 0.7), 1, 0.93, rest, 0.85 * rest, 0])
 
 
-def _twisting(es_time: float, varied: VariedMotion, rng: np.random.Generator) -> PchipInterpolator:
+def twist_curve(
+    es_time: float, varied: VariedMotion, rng: np.random.Generator
+) -> PchipInterpolator:
     peak = es_time - rng.uniform(*varied.twist_lead)
     released = min(peak + rng.uniform(*varied.untwist_time), 0.95)
     return PchipInterpolator(
