@@ -1,79 +1,201 @@
 """What a trajectory says about the heart: regional strain, rotation, twist and volumes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from vndm.analysis.segments import APICAL, BASAL, SEGMENTS, segment_of
-from vndm.analysis.strain import COMPONENTS, cell_means, cell_strains, cell_volumes
-from vndm.core.arrays import Trajectory
+from vndm.analysis.certainty import Coverage, Spread
+from vndm.analysis.cycle import at_peak, dyssynchrony, peak, strain_measures, untwisting_rate
+from vndm.analysis.means import pooled, strain_means
+from vndm.analysis.segments import APICAL, BASAL, SEGMENTS, segment_of, segment_weights
+from vndm.analysis.strain import (
+    COMPONENTS,
+    SHEARS,
+    cell_means,
+    cell_tensors,
+    directions_in_cells,
+    to_engineering,
+)
+from vndm.core.arrays import Trajectory, Vector, Wall
 from vndm.geometry.mesh import enclosed_volume_ml
 from vndm.geometry.rings import point_rotation_deg
+
+__all__ = ["Coverage", "Function", "Spread", "analyse"]
 
 
 @dataclass(frozen=True)
 class Function:
+    """In real units, and NaN where the scan cannot tell. docs/strain.md defines each measure."""
+
     cell_segment: np.ndarray  # (layer, u, v)
     cell_strain: np.ndarray  # (frame, layer, u, v, component)
-    segment_strain: np.ndarray  # (frame, segment, component)
+    segment_curves: dict[str, np.ndarray]  # each (frame, segment)
+    global_curves: dict[str, np.ndarray]  # each (frame,)
     segment_rotation_deg: np.ndarray  # (frame, segment)
-    global_strain: np.ndarray  # (frame, component)
     twist_deg: np.ndarray
     twist_length_mm: float
     cavity_ml: np.ndarray
     wall_ml: np.ndarray
+    edv_ml: float
+    wall_ed_ml: float
+    es: int
+    times_ms: np.ndarray | None
+    engineering: bool
+    scale: float
+    spread: Spread
 
     @property
-    def es(self) -> int:
-        return int(self.cavity_ml.argmin())
+    def segment_strain(self) -> np.ndarray:
+        """(frame, segment, component)"""
+        return np.stack([self.segment_curves[name] for name in COMPONENTS], axis=-1)
 
-    def summary(self) -> dict[str, float]:
-        peaks = {
-            f"peak_{name}": _peak(curve)
-            for name, curve in zip(COMPONENTS, self.global_strain.T, strict=True)
-        }
-        edv, esv = float(self.cavity_ml[0]), float(self.cavity_ml[self.es])
-        return peaks | {
-            "peak_twist_deg": _peak(self.twist_deg),
-            "peak_torsion_deg_per_cm": _peak(self.twist_deg) / self.twist_length_mm * 10,
-            "edv_ml": edv,
+    @property
+    def global_strain(self) -> np.ndarray:
+        """(frame, component)"""
+        return np.stack([self.global_curves[name] for name in COMPONENTS], axis=-1)
+
+    def segment_measures(self) -> dict[str, np.ndarray]:
+        """One value per segment for each measure over the cycle."""
+        return self._over_cycle(self.segment_curves, self.spread.segments)
+
+    def _over_cycle(self, curves: dict[str, np.ndarray], sds: np.ndarray) -> dict[str, np.ndarray]:
+        measures = {}
+        for axis, name in enumerate(COMPONENTS):
+            measures |= strain_measures(name, curves[name], sds[..., axis], self.es, self.times_ms)
+        for name, curve in curves.items():
+            measures |= {f"es_{name}": curve[self.es], f"peak_{name}": peak(curve)}
+        return measures
+
+    def summary(self) -> dict[str, Any]:
+        """Flat, and None for what is unknown."""
+        twist, twist_sd = peak(self.twist_deg), at_peak(self.spread.twist_deg, self.twist_deg)
+        esv, esv_sd = self.cavity_ml[self.es], self.spread.cavity_ml[self.es]
+        segments = self.segment_measures()
+        figures: dict[str, Any] = {
+            **{f"peak_{name}": peak(self.global_curves[name]) for name in COMPONENTS},
+            "peak_twist_deg": twist,
+            "peak_torsion_deg_per_cm": twist / self.twist_length_mm * 10,
+            "edv_ml": self.edv_ml,
             "esv_ml": esv,
-            "ef_percent": 100 * (1 - esv / edv),
-            "wall_ed_ml": float(self.wall_ml[0]),
-            "wall_es_ml": float(self.wall_ml[self.es]),
+            "ef_percent": 100 * (1 - esv / self.edv_ml),
+            "wall_ed_ml": self.wall_ed_ml,
+            "wall_es_ml": self.wall_ml[self.es],
+            "peak_twist_deg_sd": twist_sd,
+            "peak_torsion_deg_per_cm_sd": twist_sd / self.twist_length_mm * 10,
+            "esv_ml_sd": esv_sd,
+            "ef_percent_sd": 100 * esv_sd / self.edv_ml,
+            **self._over_cycle(self.global_curves, self.spread.whole),
+            "untwisting_rate_deg_per_s": untwisting_rate(self.twist_deg, self.es, self.times_ms),
+            "dyssynchrony_ms": dyssynchrony(segments["time_to_peak_ecc_ms"]),
+            "dyssynchrony_frames": dyssynchrony(segments["frames_to_peak_ecc"]),
+            "es_time_ms": np.nan if self.times_ms is None else self.times_ms[self.es],
+        }
+        return {
+            **{name: float(x) if np.isfinite(x) else None for name, x in figures.items()},
+            "strain_measure": "engineering" if self.engineering else "green_lagrange",
         }
 
 
-def _peak(curve: np.ndarray) -> float:
-    return float(curve[np.abs(curve).argmax()])
+def analyse(
+    walls: Trajectory,
+    reference: Wall | None = None,
+    *,
+    times_ms: np.ndarray | None = None,
+    engineering: bool = False,
+    rv_insertion: Vector | None = None,
+    scale: float = 1.0,
+    known: Coverage | None = None,
+    spread: Spread | None = None,
+) -> Function:
+    """Measure `walls` against `reference`, the wall at the moment of tagging (default: the first).
 
-
-def analyse(walls: Trajectory) -> Function:
-    """Means are weighted by each cell's volume at ED."""
-    centres, volumes = cell_means(walls[0]), cell_volumes(walls[0])
-    segment, strain = segment_of(walls[0], centres), cell_strains(walls)
-    rotation = cell_means(point_rotation_deg(walls[0], walls)[..., None])
-
-    def mean(values: np.ndarray, segments: range) -> np.ndarray:
-        chosen = (segment >= segments.start) & (segment < segments.stop)
-        if not chosen.any():  # a cap thinner than the cells: its nearest ones stand in
-            chosen[-1, 0] = True
-        return np.average(values[:, chosen], axis=1, weights=volumes[chosen])
-
-    def by_segment(values: np.ndarray) -> np.ndarray:
-        return np.stack([mean(values, range(number, number + 1)) for number in SEGMENTS], axis=1)
-
-    cavity, whole = (
-        np.array([enclosed_volume_ml(wall[layer]) for wall in walls]) for layer in (0, -1)
-    )
-    return Function(
+    All are in the heart frame, whose unit is `scale` mm. Means are weighted by reference volume.
+    """
+    reference, known = walls[0] if reference is None else reference, known or Coverage()
+    seen, weights = np.asarray(known.segments, bool), segment_weights(reference, rv_insertion)
+    in_cells = directions_in_cells(reference)
+    tensors = np.stack([cell_tensors(wall, in_cells) for wall in walls])
+    segments, whole = strain_means(tensors, weights, seen)
+    segment = segment_of(reference, cell_means(reference), rv_insertion)
+    cells = np.where(seen[segment - 1, :3], np.moveaxis(tensors[:, :3], 1, -1), np.nan)
+    rotation, twist, length = _turning(walls, reference, weights, known)
+    cavity, wall = _volumes_ml(np.concatenate([reference[None], walls])) * scale**3
+    volumes_known = 1.0 if known.volumes else np.nan
+    function = Function(
         cell_segment=segment,
-        cell_strain=strain,
-        segment_strain=by_segment(strain),
-        segment_rotation_deg=by_segment(rotation)[..., 0],
-        global_strain=mean(strain, range(1, 17)),
-        twist_deg=(mean(rotation, APICAL) - mean(rotation, BASAL))[:, 0],
-        twist_length_mm=float((mean(centres[None], BASAL) - mean(centres[None], APICAL))[0, 2]),
-        cavity_ml=cavity,
-        wall_ml=whole - cavity,
+        cell_strain=cells,
+        segment_curves=segments,
+        global_curves=whole,
+        segment_rotation_deg=rotation,
+        twist_deg=twist,
+        twist_length_mm=length * scale,
+        cavity_ml=cavity[1:] * volumes_known,
+        wall_ml=wall[1:] * volumes_known,
+        edv_ml=float(cavity[0]),
+        wall_ed_ml=float(wall[0]),
+        es=_end_systole([cavity[1:] * volumes_known, whole["ecc"], whole["ell"], cavity[1:]]),
+        times_ms=None if times_ms is None else np.asarray(times_ms, float),
+        engineering=False,
+        scale=scale,
+        spread=_known_spread(spread or Spread.unknown(len(walls)), known, scale),
+    )
+    return _as_engineering(function) if engineering else function
+
+
+def _end_systole(candidates: list[np.ndarray]) -> int:
+    """The lowest frame of the first curve that is known."""
+    return next((int(curve.argmin()) for curve in candidates if np.isfinite(curve).all()), 0)
+
+
+def _volumes_ml(walls: Trajectory) -> np.ndarray:
+    """(cavity or wall, frame)"""
+    inner, outer = np.array([[enclosed_volume_ml(wall[at]) for wall in walls] for at in (0, -1)])
+    return np.stack([inner, outer - inner])
+
+
+def _turning(
+    walls: Trajectory, reference: Wall, weights: np.ndarray, known: Coverage
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The segments' rotation, the twist, and the length that it is measured over."""
+    volume, seen = weights.sum(axis=(1, 2, 3)), np.asarray(known.segments, bool)[:, 3]
+    turned = cell_means(point_rotation_deg(reference, walls)[..., None])[..., 0]
+    rotation = np.tensordot(turned, weights, ((1, 2, 3), (1, 2, 3))) / volume
+    height = np.tensordot(weights, cell_means(reference)[..., 2], 3) / volume
+    apex, base = (volume * seen * np.isin(SEGMENTS, ring) for ring in (APICAL, BASAL))
+    twist = (pooled(rotation, apex) - pooled(rotation, base)) * (1 if known.twist else np.nan)
+    length = float(pooled(height, base) - pooled(height, apex))
+    return np.where(seen, rotation, np.nan), twist, length
+
+
+def _known_spread(spread: Spread, known: Coverage, scale: float) -> Spread:
+    seen = np.asarray(known.segments, bool)
+    return Spread(
+        np.where(seen, spread.segments, np.nan),
+        np.where(seen[:16, :3].any(axis=0), spread.whole, np.nan),
+        np.where(known.twist, spread.twist_deg, np.nan),
+        np.where(known.volumes, spread.cavity_ml * scale**3, np.nan),
+        np.asarray(spread.mostly_prior, bool),
+    )
+
+
+def _as_engineering(green: Function) -> Function:
+    """The means are converted, so that the two kinds of table follow from each other."""
+
+    def converted(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {name: x if name in SHEARS else to_engineering(x) for name, x in curves.items()}
+
+    def stretch(strain: np.ndarray) -> np.ndarray:
+        return np.maximum(1 + to_engineering(strain), 1e-6)
+
+    segment_sds = green.spread.segments.copy()
+    segment_sds[..., :3] /= stretch(green.segment_strain)
+    whole_sds = green.spread.whole / stretch(green.global_strain)
+    return replace(
+        green,
+        cell_strain=to_engineering(green.cell_strain),
+        segment_curves=converted(green.segment_curves),
+        global_curves=converted(green.global_curves),
+        engineering=True,
+        spread=replace(green.spread, segments=segment_sds, whole=whole_sds),
     )

@@ -1,11 +1,13 @@
-"""Green-Lagrange strain from ED, per mesh cell, in the wall's own directions."""
+"""Green-Lagrange strain from the reference wall, per mesh cell, in the wall's own directions."""
 
 import numpy as np
 
-from vndm.core.arrays import Trajectory, dot, unit
+from vndm.core.arrays import Wall, dot, unit
 from vndm.geometry.locate import cofactors, invert
 
 COMPONENTS = ("ecc", "ell", "err")
+SHEARS = {"ecl": (0, 1), "ecr": (0, 2), "elr": (1, 2)}
+PRINCIPAL = ("e1", "e2", "e3")
 
 
 def cell_means(values: np.ndarray) -> np.ndarray:
@@ -29,16 +31,41 @@ def cell_volumes(wall: np.ndarray) -> np.ndarray:
     return np.abs(cofactors(cell_edges(wall))[1])
 
 
-def cell_strains(walls: Trajectory) -> np.ndarray:
-    """Ecc, Ell and Err as (frame, layer, u, v, 3).
+def cell_directions(reference: Wall) -> np.ndarray:
+    """Circumferential, longitudinal and radial unit vectors, as the columns of a 3 x 3 matrix.
 
     Radial is normal to the layer; circumferential lies in the layer and in the short-axis plane.
     """
-    edges = cell_edges(walls[0])
+    edges = cell_edges(reference)
     radial = unit(np.cross(edges[..., 0], edges[..., 1]))
     # At the tip the layer is itself a short-axis plane, and the ring's direction takes over.
     circumferential = unit(np.cross([0.0, 0.0, 1.0], radial) + 0.01 * unit(edges[..., 0]))
-    directions = np.stack([circumferential, np.cross(radial, circumferential), radial], axis=-1)
-    in_cell = invert(100 * edges) * 100 @ directions
-    stretched = ((cell_edges(wall) @ in_cell).swapaxes(-1, -2) for wall in walls)
-    return np.stack([(dot(vectors, vectors) - 1) / 2 for vectors in stretched])
+    return np.stack([circumferential, np.cross(radial, circumferential), radial], axis=-1)
+
+
+def directions_in_cells(reference: Wall) -> np.ndarray:
+    """The directions in terms of each cell's edges: `cell_edges(wall) @` this gives F n."""
+    return invert(100 * cell_edges(reference)) * 100 @ cell_directions(reference)
+
+
+def cell_tensors(wall: Wall, in_cells: np.ndarray) -> np.ndarray:
+    """COMPONENTS, then SHEARS, as (6, layer, u, v)."""
+    stretched = np.moveaxis(cell_edges(wall) @ in_cells, -1, 0)
+    normal = [dot(vectors, vectors) - 1 for vectors in stretched]
+    return np.stack(normal + [dot(stretched[a], stretched[b]) for a, b in SHEARS.values()]) / 2
+
+
+def principal_strains(tensors: np.ndarray) -> np.ndarray:
+    """Eigenvalues of (6, ...) tensors, largest first. The closed form is faster than LAPACK's."""
+    mean = tensors[:3].mean(axis=0)
+    (c, lo, r), (cl, cr, lr) = tensors[:3] - mean, tensors[3:]
+    size = np.sqrt((c * c + lo * lo + r * r + 2 * (cl * cl + cr * cr + lr * lr)) / 6)
+    determinant = c * lo * r + 2 * cl * cr * lr - c * lr * lr - lo * cr * cr - r * cl * cl
+    angle = np.arccos(np.clip(determinant / (2 * size * size * size + 1e-300), -1, 1)) / 3
+    first, third = (2 * size * np.cos(angle + turn) for turn in (0, 2 * np.pi / 3))
+    return mean + np.stack([first, -first - third, third])
+
+
+def to_engineering(green: np.ndarray) -> np.ndarray:
+    """The change in length over the reference length."""
+    return np.sqrt(np.maximum(1 + 2 * green, 0)) - 1
