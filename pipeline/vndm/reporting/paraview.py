@@ -1,13 +1,17 @@
-"""The moving volume mesh as a ParaView time series."""
+"""The moving volume mesh as a ParaView time series, in VTK's XML format with inline arrays."""
 
+import base64
+import zlib
 from pathlib import Path
 
-import meshio
 import numpy as np
 
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.files import write_text
 from vndm.reporting.result import Recovery
+
+VTK_HEXAHEDRON = 12
+_TYPES = {"Float32": "<f4", "Int32": "<i4", "UInt8": "u1"}
 
 
 def hexahedra(shape: tuple[int, ...]) -> np.ndarray:
@@ -18,25 +22,44 @@ def hexahedra(shape: tuple[int, ...]) -> np.ndarray:
     return np.concatenate([quads[:-1], quads[1:]], axis=-1).reshape(-1, 8)
 
 
+def _array(name: str, values: np.ndarray, kind: str = "Float32", width: int = 1) -> str:
+    raw = values.astype(_TYPES[kind]).tobytes()
+    # Floats hardly shrink, and trying would take longer than all the rest.
+    packed = zlib.compress(raw, level=0 if kind == "Float32" else 1)
+    header = np.array([1, len(raw), len(raw), len(packed)], "<u4").tobytes()  # one block
+    text = (base64.b64encode(header) + base64.b64encode(packed)).decode()
+    components = f' NumberOfComponents="{width}"' if width > 1 else ""
+    return f'<DataArray type="{kind}" Name="{name}"{components} format="binary">{text}</DataArray>'
+
+
+def _document(kind: str, lines: list[str]) -> str:
+    encoding = 'byte_order="LittleEndian" compressor="vtkZLibDataCompressor"'
+    opening = ['<?xml version="1.0"?>', f'<VTKFile type="{kind}" version="0.1" {encoding}>']
+    return "\n".join([*opening, f"<{kind}>", *lines, f"</{kind}>", "</VTKFile>", ""])
+
+
 def write_time_series(result: Recovery, folder: Path) -> None:
-    (folder / "wall").mkdir()
-    cells, function = [("hexahedron", hexahedra(result.trajectory.shape[1:]))], result.function
-    points = result.trajectory.reshape(len(result.frames), -1, 3).astype(np.float32)
-    entries = []
-    for frame, now, strain in zip(result.frames, points, function.cell_strain, strict=True):
-        per_cell = dict(zip(COMPONENTS, strain.reshape(-1, 3).T.astype(np.float32), strict=True))
-        per_cell["segment"] = function.cell_segment.ravel().astype(np.int32)
-        mesh = meshio.Mesh(
-            now, cells, {"displacement_mm": now - points[0]}, {k: [v] for k, v in per_cell.items()}
-        )
-        name = f"wall/frame_{frame:03d}.vtu"
-        mesh.write(folder / name)
-        entries.append(f'    <DataSet timestep="{frame}" file="{name}"/>')
-    opening = [
-        '<?xml version="1.0"?>',
-        '<VTKFile type="Collection" version="0.1">',
-        "  <Collection>",
-    ]
-    write_text(
-        folder / "wall.pvd", "\n".join([*opening, *entries, "  </Collection>", "</VTKFile>", ""])
+    cells, function = hexahedra(result.trajectory.shape[1:]), result.function
+    topology = (
+        _array("connectivity", cells, "Int32")
+        + _array("offsets", 8 * np.arange(1, len(cells) + 1), "Int32")
+        + _array("types", np.full(len(cells), VTK_HEXAHEDRON), "UInt8")
     )
+    segment, entries = _array("segment", function.cell_segment, "Int32"), []
+    for frame, now, strain in zip(
+        result.frames, result.trajectory, function.cell_strain, strict=True
+    ):
+        strains = "".join(_array(name, strain[..., at]) for at, name in enumerate(COMPONENTS))
+        moved = _array("displacement_mm", now - result.reference_wall, width=3)
+        piece = [
+            f'<Piece NumberOfPoints="{now.size // 3}" NumberOfCells="{len(cells)}">',
+            f"<Points>{_array('Points', now, width=3)}</Points>",
+            f"<Cells>{topology}</Cells>",
+            f"<PointData>{moved}</PointData>",
+            f"<CellData>{strains}{segment}</CellData>",
+            "</Piece>",
+        ]
+        name = f"wall/frame_{frame:03d}.vtu"
+        write_text(folder / name, _document("UnstructuredGrid", piece))
+        entries.append(f'<DataSet timestep="{frame}" file="{name}"/>')
+    write_text(folder / "wall.pvd", _document("Collection", entries))

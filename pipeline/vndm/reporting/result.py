@@ -1,33 +1,77 @@
 """The result of recovering one study."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from vndm.analysis.function import Function
-from vndm.analysis.segments import SEGMENTS
+from vndm.analysis.segments import NAMES, SEGMENTS
 from vndm.analysis.strain import COMPONENTS
-from vndm.core.arrays import Affine, Trajectory
+from vndm.core.arrays import Affine, Trajectory, Wall
+
+
+@dataclass(frozen=True)
+class Film:
+    """One series, for the report's player.
+
+    Each frame has a list of polylines, (point, 2) as (row, column), with the centre of the first
+    pixel at (0, 0). A point that is NaN breaks its line.
+    """
+
+    name: str
+    pixels: np.ndarray  # (frame, row, column), cropped about the heart
+    spacing_mm: tuple[float, float]  # between rows, between columns
+    times_ms: np.ndarray
+    tag_lines: Sequence[Sequence[np.ndarray]]
+    wall: Sequence[Sequence[np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """Public: `trajectory`, `points`, `strain` and `summary`, all in the mask's world frame."""
+    """Public: `trajectory`, `reference`, `times_ms`, `points`, `tags`, `strain`, `segments` and
+    `summary`, all in the mask's world frame.
+    """
 
     trajectory: Trajectory
     points: pd.DataFrame | None
     summary: dict[str, Any]
     function: Function
     heart_from_world: Affine
+    reference: Wall | None = None
+    times_ms: np.ndarray | None = None
+    tags: pd.DataFrame | None = None
+    films: list[Film] = field(default_factory=list)
 
     @property
     def frames(self) -> np.ndarray:
         return np.arange(len(self.trajectory)) + self.summary["ed_frame"]
 
     @property
+    def reference_wall(self) -> Wall:
+        return self.trajectory[0] if self.reference is None else self.reference
+
+    @property
+    def one_view_only(self) -> bool:
+        """Motion through the planes of the walls is then assumed, not measured."""
+        planes = self.summary["quality"]["planes"]
+        return len({plane["view"] for plane in planes if plane["tags"] != 0}) < 2
+
+    @property
     def strain(self) -> pd.DataFrame:
+        function, curves = self.function, self.function.segment_curves
+        times = np.full(len(self.frames), np.nan) if self.times_ms is None else self.times_ms
+        first = {name: curves[name] for name in COMPONENTS}
+        first["rotation_deg"] = function.segment_rotation_deg
+        sds = {f"{name}_sd": function.spread.segments[..., at] for at, name in enumerate(first)}
+        columns = first | {"time_ms": np.repeat(times, len(SEGMENTS))} | sds | curves
         index = pd.MultiIndex.from_product([self.frames, SEGMENTS], names=["frame", "segment"])
-        table = pd.DataFrame(self.function.segment_strain.reshape(-1, 3), index, list(COMPONENTS))
-        return table.assign(rotation_deg=self.function.segment_rotation_deg.ravel()).reset_index()
+        return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index).reset_index()
+
+    @property
+    def segments(self) -> pd.DataFrame:
+        prior = self.function.spread.mostly_prior
+        first = {"segment": SEGMENTS, "name": NAMES, "mostly_prior": prior}
+        return pd.DataFrame(first | self.function.segment_measures())
