@@ -23,6 +23,9 @@ class Observations:
     plane_is_sax: Bool[np.ndarray, " plane"]
     # The material line of a tag: the mesh line through it, or the plane's normal at ED.
     on_mesh_lines: bool
+    # Since the tags were laid down; NaN where a plane lacks the frame. Without times, frame 0 is
+    # that moment, and frames are evenly spaced and alike on all planes.
+    times_ms: Float[np.ndarray, "frame plane"] | None = None
 
     @property
     def frames(self) -> int:
@@ -50,7 +53,8 @@ def consecutive(valid: np.ndarray) -> np.ndarray:
 
 
 def observation_record(observations: Observations, material: np.ndarray) -> dict[str, Any]:
-    return vars(observations) | {"material": material}
+    known = {name: value for name, value in vars(observations).items() if value is not None}
+    return known | {"material": material}
 
 
 def read_observations(path: Path, frames: range | None = None) -> Observations:
