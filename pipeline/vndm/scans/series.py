@@ -8,6 +8,8 @@ from jaxtyping import Float
 from vndm.core.arrays import Affine
 from vndm.core.findings import Finding
 
+LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # DICOM's axes from NIfTI's, and back
+
 
 @dataclass(frozen=True)
 class Series:

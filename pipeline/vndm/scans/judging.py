@@ -1,0 +1,140 @@
+"""What a cine is, and whether it can be used."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vndm.core.findings import Finding
+from vndm.scans.cines import MIN_FRAMES, Cine
+from vndm.scans.headers import MAX_SIDE
+from vndm.scans.pattern import demodulate, measure_pattern, still_weights
+from vndm.scans.pixels import PixelReader
+from vndm.scans.series import Pattern, Series
+from vndm.scans.spectrum import find_waves
+
+MIN_SIDE = 16  # pixels
+THICKNESS_IN_PIXELS = 5  # usual for tagging, in people and in mice
+GAP = 1.6  # of the usual step between frames
+NO_TAGS = "no tags in its images"
+RECOVERY_MS = 200  # by then the dark lines of ordinary tags have plainly brightened
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A cine with a series and a pattern is used, and `reason` says why any other is not."""
+
+    cine: Cine
+    reason: str = ""
+    series: Series | None = None
+    pattern: Pattern | None = None
+    findings: list[Finding] = field(default_factory=list)
+    plane: str = ""
+
+
+def judge_by_header(cine: Cine) -> Verdict | None:
+    first = cine.images[0]
+    if first.other_method:
+        return _other_method(cine, first.other_method, "header")
+    if first.component != "magnitude":
+        return Verdict(cine, f"{first.component} images, not magnitude")
+    if len(cine.images) < MIN_FRAMES:
+        return Verdict(cine, f"fewer than {MIN_FRAMES} frames")
+    if min(first.shape) < MIN_SIDE or max(first.shape) > MAX_SIDE:
+        return Verdict(cine, f"images are not {MIN_SIDE} to {MAX_SIDE} pixels wide")
+    return None
+
+
+def may_be_tagged(cine: Cine, reader: PixelReader) -> bool:
+    """From one frame: the second, since the first may come before the tags."""
+    for image in (*cine.images[1:], cine.images[0]):
+        if (pixels := reader.read(image)) is not None:
+            return len(find_waves(pixels[None], np.ones(2))) > 0
+    return True  # so that it is reported as damaged
+
+
+def judge_by_pixels(cine: Cine, reader: PixelReader) -> Verdict:
+    decoded = [reader.read(image) for image in cine.images]
+    kept = [index for index, pixels in enumerate(decoded) if pixels is not None]
+    if len(kept) < MIN_FRAMES:
+        reason = "its pixels are damaged, or compressed in an unknown way; export it uncompressed"
+        return _unusable(cine, "series_unreadable", reason)
+    pixels = np.array([decoded[index] for index in kept])
+    early = int(not len(find_waves(pixels[:1], np.ones(2))))
+    series = _series(cine, pixels[early:], kept[early:])
+    pattern = measure_pattern(series) if len(series.pixels) >= MIN_FRAMES else None
+    if pattern is None:
+        return Verdict(cine, NO_TAGS)
+    if cine.images[0].world_from_pixel is None:
+        return _lacking(cine, "geometry", "valid position, orientation or pixel spacing")
+    if cine.times_ms is None:
+        return _lacking(cine, "times", "trigger times")
+    if _is_rectified(series, pattern):
+        return _other_method(cine, "CSPAMM", "pixels")
+    return Verdict(cine, "", series, pattern, _findings(cine, series, len(kept), bool(early)))
+
+
+def _series(cine: Cine, pixels: np.ndarray, kept: list[int]) -> Series:
+    """Stand-ins for missing geometry and times serve only to look for tags."""
+    first = cine.images[0]
+    affine = np.eye(4) if first.world_from_pixel is None else first.world_from_pixel
+    times = np.arange(len(cine.images)) if cine.times_ms is None else cine.times_ms
+    thickness = first.thickness_mm or THICKNESS_IN_PIXELS * np.linalg.norm(affine[:3, 0])
+    beats = [image.beat_ms for image in cine.images if image.beat_ms]
+    beat = float(np.median(beats)) if beats else None
+    return Series(cine.name, pixels, times[kept], affine, float(thickness), beat)
+
+
+def _findings(cine: Cine, series: Series, readable: int, early: bool) -> list[Finding]:
+    first, found = cine.images[0], []
+    steps = np.diff(np.asarray(cine.times_ms))
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    in_gaps = int((np.round(steps[steps > GAP * usual] / usual) - 1).sum())
+    missing = max(in_gaps, int(first.expected_frames or 0) - len(cine.images))
+    if damaged := len(cine.images) - readable:
+        text = f"{damaged} damaged image(s) left out. Export the series again to use them."
+        found.append(Finding("image_damaged", "warning", f"{cine.name}: {text}"))
+    if missing:
+        text = f"{missing} image(s) seem to be missing. Export the series again to use them."
+        found.append(Finding("image_missing", "warning", f"{cine.name}: {text}"))
+    if early:
+        text = "the first image has no tags yet, and is left out."
+        found.append(Finding("image_before_tags", "note", f"{cine.name}: {text}"))
+    if not cine.delay_known:
+        text = "no trigger times; the first image is taken to be half a frame after the trigger."
+        found.append(Finding("trigger_delay_assumed", "warning", f"{cine.name}: {text}"))
+    if not first.thickness_mm:
+        text = f"no slice thickness; {series.thickness_mm:.2g} mm is assumed."
+        found.append(Finding("thickness_assumed", "note", f"{cine.name}: {text}"))
+    return found
+
+
+def _is_rectified(series: Series, pattern: Pattern) -> bool:
+    """Magnitude CSPAMM is |cos|, with harmonics of 1/3 and -1/15 and lines that stay black."""
+    late = 2 * len(series.pixels) // 3
+    if series.times_ms[late] - series.times_ms[0] < RECOVERY_MS:
+        return False
+    frames, wave, phase = series.pixels[[0, late]], pattern.waves[0], pattern.phases[0]
+    local = demodulate(frames, wave)
+    weights = still_weights(local)
+    mean = local.mean @ weights
+    first = (local.amplitude @ weights * np.exp(-1j * phase)).real
+    second = (demodulate(frames, 2 * wave, wave).amplitude @ weights * np.exp(-2j * phase)).real
+    darkest = mean - 2 * first + 2 * second
+    shaped = 0.22 * mean[0] < first[0] < 0.4 * mean[0] and 0.08 < -second[0] / first[0] < 0.35
+    keeps_contrast = first[1] * mean[0] > 0.75 * first[0] * mean[1]
+    return bool(shaped and keeps_contrast and darkest[1] - darkest[0] < 0.04 * mean[0])
+
+
+def _other_method(cine: Cine, method: str, evidence: str) -> Verdict:
+    reason = f"{method}, by its {evidence}, which vndm does not read; give SPAMM grid or line tags"
+    return _unusable(cine, "method_not_read", reason)
+
+
+def _lacking(cine: Cine, code: str, what: str) -> Verdict:
+    reason = f"tagged, but its headers have no {what}; export it again with these kept"
+    return _unusable(cine, f"series_without_{code}", reason)
+
+
+def _unusable(cine: Cine, code: str, reason: str) -> Verdict:
+    finding = Finding(code, "warning", f"{cine.name} is not used: {reason}.")
+    return Verdict(cine, reason, findings=[finding])

@@ -1,0 +1,70 @@
+"""What `vndm check` shows of a scan."""
+
+from typing import Any
+
+import numpy as np
+
+from vndm.scans.judging import Verdict
+from vndm.scans.series import Pattern, Series
+
+COLUMNS = (
+    *("series", "status", "tags", "spacing_mm", "angle_deg", "frames", "first_ms", "last_ms"),
+    *("plane", "note"),
+)
+PARALLEL = 0.9  # the cosine above which two series' tags run the same way
+
+
+def list_series(verdicts: list[Verdict]) -> list[dict[str, Any]]:
+    return [_row(verdict, verdicts[:index]) for index, verdict in enumerate(verdicts)]
+
+
+def as_line(row: dict[str, Any]) -> str:
+    parts = ["{frames} frame" + "s" * (row["frames"] != 1)]
+    if "first_ms" in row:
+        parts[0] += " from {first_ms:g} to {last_ms:g} ms"
+    if "tags" in row:
+        parts.insert(0, "{tags}, {spacing_mm} mm apart at {angle_deg} degrees")
+    return ("{series}: {status}: " + "; ".join(parts + ["{note}"] * bool(row["note"]))).format(
+        **row
+    )
+
+
+def _row(verdict: Verdict, earlier: list[Verdict]) -> dict[str, Any]:
+    cine, series, pattern = verdict.cine, verdict.series, verdict.pattern
+    row: dict[str, Any] = {"series": cine.name, "status": "not used", "note": verdict.reason}
+    times = series.times_ms if series else cine.times_ms
+    row["frames"] = len(cine.images if times is None else times)
+    if times is not None:
+        row |= {"first_ms": round(float(times[0]), 1), "last_ms": round(float(times[-1]), 1)}
+    if series is None or pattern is None:
+        return row
+    waves = _waves_per_mm(series, pattern)
+    # Of the lines, counter-clockwise from the rows of the image as it is displayed.
+    angles = np.round(np.degrees(np.arctan2(waves[:, 1], waves[:, 0]))).astype(int) % 180
+    notes = [one.message.removeprefix(f"{cine.name}: ").rstrip(".") for one in verdict.findings]
+    return row | {
+        "status": "used",
+        "tags": "grid" if len(waves) == 2 else "lines",
+        "spacing_mm": " and ".join(f"{2 * np.pi / np.hypot(*wave):.2f}" for wave in waves),
+        "angle_deg": " and ".join(map(str, angles)),
+        "plane": verdict.plane,
+        "note": "; ".join([*_companions(verdict, earlier), *notes]),
+    }
+
+
+def _companions(verdict: Verdict, earlier: list[Verdict]) -> list[str]:
+    same_plane = [other for other in earlier if other.plane == verdict.plane]
+    for other in same_plane:
+        if (np.abs(_directions(verdict) @ _directions(other).T).max(1) > PARALLEL).all():
+            return [f"repeats {other.cine.name}, and both are used"]
+    return [f"same plane as {verdict.plane}"] if same_plane else []
+
+
+def _waves_per_mm(series: Series, pattern: Pattern) -> np.ndarray:
+    return pattern.waves / np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+
+
+def _directions(verdict: Verdict) -> np.ndarray:
+    assert verdict.series and verdict.pattern
+    waves = verdict.pattern.waves @ np.linalg.inv(verdict.series.world_from_pixel)[:2, :3]
+    return waves / np.linalg.norm(waves, axis=1, keepdims=True)

@@ -1,0 +1,155 @@
+"""The undeformed tag pattern of a series, measured on the tissue that stands still."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from vndm.scans.series import Pattern, Series
+from vndm.scans.spectrum import find_waves
+
+WINDOW = 0.6  # Gaussian sd in tag spacings; under 0.1 % of the image's mean leaks through it
+REACH = 8.0  # Gaussian sd, in tag spacings, of the weight around the heart: about its diameter
+SYSTOLE = (0.0, 0.15, 0.3, 0.45)  # frames that tell still from moving, as shares of the series
+STILL_SHARE = 0.25  # this share of the tagged tissue sets the phase noise of standing still
+LEAST_NOISE = 0.01  # radians
+MIN_COHERENCE = 0.5  # of the tags' phase over still tissue; 1 for a perfect plane wave
+MIN_TAGGED_SHARE = 0.4  # tags cover the body, while ringing and ribs are local
+MIN_CONTRAST = 0.03  # of the fundamental over the mean; 0.5 for fresh sinusoidal tags
+FADED = 0.97  # even a mouse's short beat fades tags by more than this
+MOVED = 0.7  # radians
+
+
+@dataclass(frozen=True)
+class Local:
+    """One wave's complex amplitude and the mean brightness, in windows half a spacing apart."""
+
+    amplitude: np.ndarray  # frame, window
+    mean: np.ndarray  # frame, window
+    centres: Float[np.ndarray, "window 2"]
+
+
+def measure_pattern(series: Series, near: np.ndarray | None = None) -> Pattern | None:
+    """None unless the series shows tags. `near` is the heart's (row, column), else the centre."""
+    if len(series.pixels) < 2:
+        return None
+    pixel_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    waves = find_waves(series.pixels[:2], pixel_mm)
+    fits = [_fit_wave(series, wave, near) for wave in waves]
+    fits = [(wave, phase) for wave, phase in fits if _behaves_as_tags(series, wave, phase)]
+    return _canonical(fits) if fits else None
+
+
+def refine_pattern(series: Series, pattern: Pattern, near: np.ndarray) -> Pattern:
+    """The same directions in the same order, measured around `near`, the heart's (row, column)."""
+    waves, phases = zip(*(_fit_wave(series, wave, near) for wave in pattern.waves), strict=True)
+    return Pattern(np.array(waves), np.array(phases))
+
+
+def demodulate(frames: np.ndarray, wave: np.ndarray, tags: np.ndarray | None = None) -> Local:
+    """The windows are sized for the wave `tags`, by default for `wave` itself."""
+    spacing = 2 * np.pi / np.linalg.norm(wave if tags is None else tags)
+    centres, windows, carriers = [], [], []
+    for size, step in zip(frames.shape[1:], wave, strict=True):
+        index = np.arange(size)
+        centres.append(np.linspace(0, size - 1, int(2 * size / spacing) + 2))
+        window = np.exp(-0.5 * ((index - centres[-1][:, None]) / (WINDOW * spacing)) ** 2)
+        window[window < 1e-9] = 0  # denormal numbers are slow
+        windows.append(window / window.sum(1, keepdims=True))
+        carriers.append(windows[-1] * np.exp(-1j * step * index))
+    mean = windows[0] @ frames @ windows[1].T
+    along_rows = carriers[0].real @ frames + 1j * (carriers[0].imag @ frames)
+    # A window that the image's edge cuts lets the mean through.
+    amplitude = along_rows @ carriers[1].T - mean * np.outer(*(c.sum(1) for c in carriers))
+    grid = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(-1, 2)
+    return Local(amplitude.reshape(len(frames), -1), mean.reshape(len(frames), -1), grid)
+
+
+def systolic_frames(series: Series) -> np.ndarray:
+    shares = np.round(np.array(SYSTOLE) * (len(series.pixels) - 1)).astype(int)
+    return series.pixels[np.union1d(shares, [1])]
+
+
+def still_weights(local: Local) -> np.ndarray:
+    """High where the first frame's tags are strong and later frames show them in place."""
+    strength = np.abs(local.amplitude[0])
+    strength = np.minimum(strength, _quantile(strength, strength, 0.5))  # or bright fat would rule
+    turns = np.angle(local.amplitude[1:] * local.amplitude[0].conj())
+    motion = np.sqrt((turns**2).mean(0))
+    noise = max(_quantile(motion, strength**2, STILL_SHARE), LEAST_NOISE)
+    return strength**2 / (1 + (motion / (2 * noise)) ** 4)
+
+
+def _fit_wave(
+    series: Series, wave: np.ndarray, near: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """A robust plane through the local phases, which is far finer than the spectrum's bins."""
+    frames = systolic_frames(series)
+    centre = (np.array(frames.shape[1:]) - 1) / 2 if near is None else np.asarray(near, float)
+    spacing = 2 * np.pi / np.linalg.norm(wave)
+    local = demodulate(frames, wave)
+    offsets = local.centres - centre
+    # Heavy tails: a heart with nothing still beside it must rely on far tissue.
+    weights = still_weights(local) / (1 + ((offsets / (REACH * spacing)) ** 2).sum(1) / 4) ** 2
+    design = np.c_[offsets, np.ones(len(offsets))]
+    rough = wave
+    for _ in range(2):
+        first = demodulate(frames[:1], wave, rough).amplitude[0]
+        plane = _phase_plane(first, design, weights)
+        wave, phase = wave + plane[:2], plane[2] - plane[:2] @ centre
+    return wave, float(np.angle(np.exp(1j * phase)))
+
+
+def _phase_plane(amplitude: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    kept = weights >= 1e-3 * weights.max()
+    angles, design, weights = np.angle(amplitude[kept]), design[kept], weights[kept]
+    plane = np.array([0, 0, np.angle(weights @ np.exp(1j * angles))])
+    for _ in range(6):
+        misfit = (angles - design @ plane + np.pi) % (2 * np.pi) - np.pi
+        scale = max(3 * _quantile(np.abs(misfit), weights, 0.5), LEAST_NOISE)
+        weighted = design.T * (weights / (1 + (misfit / scale) ** 2))
+        plane += np.linalg.lstsq(weighted @ design, weighted @ misfit, rcond=None)[0]
+    return plane
+
+
+def _behaves_as_tags(series: Series, wave: np.ndarray, phase: float) -> bool:
+    """Tags are one plane wave that scales the tissue's brightness, lasts, and fades or moves."""
+    local = demodulate(series.pixels[[0, 1, len(series.pixels) // 2]], wave)
+    weights = still_weights(local)
+    aligned = (local.amplitude * np.exp(-1j * phase)).real
+    brightness = local.mean @ weights
+    if not (brightness > 0).all():
+        return False
+    contrast = aligned @ weights / brightness
+    tissue = local.mean[0] > 0.5 * _quantile(local.mean[0], np.abs(local.mean[0]), 0.3)
+    if contrast[0] < MIN_CONTRAST or contrast[1] < contrast[0] / 4 or not tissue.any():
+        return False
+    strength = np.abs(local.amplitude)
+    coherent = aligned[0] @ weights > MIN_COHERENCE * (strength[0] @ weights)
+    tagged = strength[0] > 0.5 * contrast[0] * local.mean[0]
+    turns = np.abs(np.angle(local.amplitude[2] * local.amplitude[0].conj()))
+    moved = tissue & (turns > MOVED) & (strength[2] > 0.6 * contrast[2] * local.mean[2])
+    changes = contrast[2] < FADED * contrast[0] or (moved & tagged).mean() > 0.005
+    covers = tagged[tissue].mean() > MIN_TAGGED_SHARE
+    return bool(coherent and covers and changes and not _is_added(aligned[0], local.mean[0]))
+
+
+def _is_added(aligned: np.ndarray, mean: np.ndarray) -> bool:
+    """Stripes from interference are as strong in dim places as in bright ones."""
+    level = _quantile(mean, np.abs(mean), 0.5)
+    dim, bright = mean < 0.3 * level, mean >= level
+    return bool(dim.mean() > 0.05 and aligned[dim].mean() > 0.5 * aligned[bright].mean())
+
+
+def _canonical(fits: list[tuple[np.ndarray, float]]) -> Pattern:
+    """Waves point within -22.5 to 157.5 degrees of the row axis, a cut that no usual grid is on."""
+    waves, phases = np.array([wave for wave, _ in fits]), np.array([phase for _, phase in fits])
+    angles = (np.arctan2(waves[:, 1], waves[:, 0]) + np.pi / 8) % (2 * np.pi)
+    signs, order = np.where(angles < np.pi, 1, -1), np.argsort(angles % np.pi)
+    return Pattern((waves * signs[:, None])[order], (phases * signs)[order])
+
+
+def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(values)
+    total = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(total, share * total[-1])]])

@@ -1,0 +1,28 @@
+"""The series that `--series` picks or drops."""
+
+import re
+
+from vndm.core.errors import VndmError
+
+
+def select(names: list[str], choice: str | None) -> set[str]:
+    """`8-19,-12,-21.2` picks series 8 to 19, and drops series 12 and slice 2 of series 21."""
+    picked: set[str] = set()
+    dropped: set[str] = set()
+    for term in filter(None, map(str.strip, (choice or "").split(","))):
+        found = _matching(names, term.lstrip("-!"))
+        if not found:
+            raise VndmError(
+                f"--series: the scan has no series '{term.lstrip('-!')}'. It has "
+                f"{', '.join(names)}. Write, for example, 8-19,21 to pick, or -12 to drop."
+            )
+        (dropped if term[0] in "-!" else picked).update(found)
+    return (picked or set(names)) - dropped
+
+
+def _matching(names: list[str], term: str) -> list[str]:
+    term = " ".join(term.lower().replace("series", " ").split())
+    if span := re.fullmatch(r"(\d{1,12}) ?- ?(\d{1,12})", term):
+        return [name for name in names if int(span[1]) <= int(name.split()[1]) <= int(span[2])]
+    whole = f"series {term.replace('.', ' slice ')} "
+    return [name for name in names if f"{name} ".startswith(whole)]
