@@ -1,12 +1,13 @@
 """Placing a study's tags and points against its wall, and refusing those that cannot be right."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from vndm.core.arrays import Affine, Points, Wall, transform
+from vndm.core.arrays import Affine, Points, Vector, Wall, transform
 from vndm.core.errors import VndmError
+from vndm.core.findings import Finding
 from vndm.geometry.planes import fit_plane
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations, consecutive
@@ -23,6 +24,7 @@ class Placement:
     heart_from_world: Affine
     world_from_voxel: Affine
     lps: bool
+    surface_sd_mm: float = 0.4
 
     def to_heart(self, points: np.ndarray) -> np.ndarray:
         return transform(self.heart_from_world @ (RAS_FROM_LPS if self.lps else np.eye(4)), points)
@@ -59,6 +61,29 @@ class Placement:
                 "world coordinates in mm (RAS, not LPS, voxels or metres)"
             )
         raise VndmError(f"{1 - found:.0%} of the {what} miss the mask's wall: {cause}.")
+
+
+@dataclass(frozen=True)
+class Placed:
+    observations: Observations  # in the heart frame, screened, less the offset
+    offset_mm: Vector  # of the tags from the mask, in the heart frame
+    fit_share: float
+    findings: list[Finding]
+
+
+def fit_share(table: TagTable, placement: Placement) -> float:
+    """How well the first sightings fit the wall, from 0 to 1. It never raises."""
+    first = table.points[0, ~np.isnan(table.points[0, :, 0])]
+    if not len(first):
+        return 0.0
+    return float((placement.distances_mm(placement.to_heart(first)) < NEAR_WALL_MM).mean())
+
+
+def place_tags(table: TagTable, placement: Placement) -> Placed:
+    observations, warnings = observe(table, placement)
+    findings = [Finding("tags_left_out", "warning", warning) for warning in warnings]
+    timed = replace(observations, times_ms=table.times_ms)
+    return Placed(timed, np.zeros(3), fit_share(table, placement), table.findings + findings)
 
 
 def observe(tags: TagTable, placement: Placement) -> tuple[Observations, list[str]]:

@@ -1,13 +1,14 @@
 """The tag and point tables of a study."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from vndm.core.arrays import Points
 from vndm.core.errors import VndmError
+from vndm.core.findings import Finding
 from vndm.tags.tables import AXES, Table, read_table
 
 SAME_POSITION_MM = 1e-3
@@ -19,6 +20,8 @@ class TagTable:
     plane: np.ndarray  # per tag
     plane_names: list[str]
     first_frame: int  # the number that the table gives ED
+    times_ms: np.ndarray | None = None  # (frame, plane), since tagging; NaN where a plane lacks it
+    findings: list[Finding] = field(default_factory=list)
 
 
 def _identities(names: list[str]) -> tuple[np.ndarray, list[str]]:
