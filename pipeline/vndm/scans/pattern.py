@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
 from vndm.scans.series import Pattern, Series
 from vndm.scans.spectrum import find_waves
@@ -13,7 +12,10 @@ REACH = 8.0  # Gaussian sd, in tag spacings, of the weight around the heart: abo
 SYSTOLE = (0.0, 0.15, 0.3, 0.45)  # frames that tell still from moving, as shares of the series
 STILL_SHARE = 0.25  # this share of the tagged tissue sets the phase noise of standing still
 LEAST_NOISE = 0.01  # radians
-MIN_COHERENCE = 0.5  # of the tags' phase over still tissue; 1 for a perfect plane wave
+STILL_ENOUGH = 0.1  # radians over systole; a small part of that has happened by the first frame
+FAT_RATE = 1.4  # fat's tags fade at least this much faster than the slowest, which are muscle's
+SEARCH = np.linspace(-3, 3, 37)  # in bins of the spectrum; fat can split a peak by that much
+MIN_COHERENCE = 0.4  # of the tags' phase over still tissue; 1 for a perfect plane wave
 MIN_TAGGED_SHARE = 0.4  # tags cover the body, while ringing and ribs are local
 MIN_CONTRAST = 0.03  # of the fundamental over the mean; 0.5 for fresh sinusoidal tags
 FADED = 0.97  # even a mouse's short beat fades tags by more than this
@@ -26,7 +28,8 @@ class Local:
 
     amplitude: np.ndarray  # frame, window
     mean: np.ndarray  # frame, window
-    centres: Float[np.ndarray, "window 2"]
+    rows: np.ndarray  # of the windows' centres
+    columns: np.ndarray
 
 
 def measure_pattern(series: Series, near: np.ndarray | None = None) -> Pattern | None:
@@ -35,6 +38,8 @@ def measure_pattern(series: Series, near: np.ndarray | None = None) -> Pattern |
         return None
     pixel_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
     waves = find_waves(series.pixels[:2], pixel_mm)
+    if len(waves) == 1:  # fat's tags can cancel the others' in one direction, until they fade
+        waves = max(waves, find_waves(systolic_frames(series)[-1:], pixel_mm), key=len)
     fits = [_fit_wave(series, wave, near) for wave in waves]
     fits = [(wave, phase) for wave, phase in fits if _behaves_as_tags(series, wave, phase)]
     return _canonical(fits) if fits else None
@@ -55,14 +60,17 @@ def demodulate(frames: np.ndarray, wave: np.ndarray, tags: np.ndarray | None = N
         centres.append(np.linspace(0, size - 1, int(2 * size / spacing) + 2))
         window = np.exp(-0.5 * ((index - centres[-1][:, None]) / (WINDOW * spacing)) ** 2)
         window[window < 1e-9] = 0  # denormal numbers are slow
-        windows.append(window / window.sum(1, keepdims=True))
-        carriers.append(windows[-1] * np.exp(-1j * step * index))
+        windows.append((window / window.sum(1, keepdims=True)).astype(np.float32))
+        carriers.append(windows[-1] * np.exp(-1j * step * index).astype(np.complex64))
+    frames = frames.astype(np.float32, copy=False)
     mean = windows[0] @ frames @ windows[1].T
-    along_rows = carriers[0].real @ frames + 1j * (carriers[0].imag @ frames)
+    along_rows = carriers[0] @ frames
     # A window that the image's edge cuts lets the mean through.
     amplitude = along_rows @ carriers[1].T - mean * np.outer(*(c.sum(1) for c in carriers))
-    grid = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(-1, 2)
-    return Local(amplitude.reshape(len(frames), -1), mean.reshape(len(frames), -1), grid)
+    flat = (len(frames), -1)
+    return Local(
+        amplitude.reshape(flat).astype(complex), mean.reshape(flat).astype(float), *centres
+    )
 
 
 def systolic_frames(series: Series) -> np.ndarray:
@@ -74,10 +82,20 @@ def still_weights(local: Local) -> np.ndarray:
     """High where the first frame's tags are strong and later frames show them in place."""
     strength = np.abs(local.amplitude[0])
     strength = np.minimum(strength, _quantile(strength, strength, 0.5))  # or bright fat would rule
+    weights = strength**2 * _water(local, strength**2)
     turns = np.angle(local.amplitude[1:] * local.amplitude[0].conj())
     motion = np.sqrt((turns**2).mean(0))
-    noise = max(_quantile(motion, strength**2, STILL_SHARE), LEAST_NOISE)
-    return strength**2 / (1 + (motion / (2 * noise)) ** 4)
+    noise = max(_quantile(motion, weights, STILL_SHARE), STILL_ENOUGH)
+    return weights / (1 + (motion / (2 * noise)) ** 4)
+
+
+def _water(local: Local, weights: np.ndarray) -> np.ndarray:
+    """Near 0 in fat, whose chemical shift moves its tags by up to half a spacing."""
+    tiny = 1e-9 * np.abs(local.mean).max() + 1e-30
+    first, last = (np.abs(local.amplitude[[0, -1]]) + tiny) / (np.abs(local.mean[[0, -1]]) + tiny)
+    fading = np.log(first / last).clip(0)
+    slowest = max(_quantile(fading, weights, 0.15), 0.1)
+    return 1 / (1 + (fading / (FAT_RATE * slowest)) ** 12)
 
 
 def _fit_wave(
@@ -88,16 +106,27 @@ def _fit_wave(
     centre = (np.array(frames.shape[1:]) - 1) / 2 if near is None else np.asarray(near, float)
     spacing = 2 * np.pi / np.linalg.norm(wave)
     local = demodulate(frames, wave)
-    offsets = local.centres - centre
+    offsets = np.stack(np.meshgrid(local.rows, local.columns, indexing="ij"), -1).reshape(-1, 2)
+    offsets -= centre
     # Heavy tails: a heart with nothing still beside it must rely on far tissue.
     weights = still_weights(local) / (1 + ((offsets / (REACH * spacing)) ** 2).sum(1) / 4) ** 2
     design = np.c_[offsets, np.ones(len(offsets))]
-    rough = wave
+    rough, wave = wave, wave + _best_step(local, weights)
     for _ in range(2):
         first = demodulate(frames[:1], wave, rough).amplitude[0]
         plane = _phase_plane(first, design, weights)
         wave, phase = wave + plane[:2], plane[2] - plane[:2] @ centre
     return wave, float(np.angle(np.exp(1j * phase)))
+
+
+def _best_step(local: Local, weights: np.ndarray) -> np.ndarray:
+    """The change of wave that best aligns the weighted windows' phases."""
+    field = (weights * np.exp(1j * np.angle(local.amplitude[0]))).reshape(len(local.rows), -1)
+    down, right = (2 * np.pi * SEARCH / axis[-1] for axis in (local.rows, local.columns))
+    sums = np.exp(-1j * np.outer(down, local.rows)) @ field
+    sums = sums @ np.exp(-1j * np.outer(local.columns, right))
+    row, column = np.unravel_index(np.abs(sums).argmax(), sums.shape)
+    return np.array([down[row], right[column]])
 
 
 def _phase_plane(amplitude: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -131,14 +160,15 @@ def _behaves_as_tags(series: Series, wave: np.ndarray, phase: float) -> bool:
     moved = tissue & (turns > MOVED) & (strength[2] > 0.6 * contrast[2] * local.mean[2])
     changes = contrast[2] < FADED * contrast[0] or (moved & tagged).mean() > 0.005
     covers = tagged[tissue].mean() > MIN_TAGGED_SHARE
-    return bool(coherent and covers and changes and not _is_added(aligned[0], local.mean[0]))
+    added = _is_added(aligned[0], strength[0], local.mean[0])
+    return bool(coherent and covers and changes and not added)
 
 
-def _is_added(aligned: np.ndarray, mean: np.ndarray) -> bool:
+def _is_added(aligned: np.ndarray, strength: np.ndarray, mean: np.ndarray) -> bool:
     """Stripes from interference are as strong in dim places as in bright ones."""
     level = _quantile(mean, np.abs(mean), 0.5)
     dim, bright = mean < 0.3 * level, mean >= level
-    return bool(dim.mean() > 0.05 and aligned[dim].mean() > 0.5 * aligned[bright].mean())
+    return bool(dim.mean() > 0.05 and aligned[dim].mean() > 0.5 * strength[bright].mean())
 
 
 def _canonical(fits: list[tuple[np.ndarray, float]]) -> Pattern:

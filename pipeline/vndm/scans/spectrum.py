@@ -8,7 +8,7 @@ MIN_SPACING = 2.4  # pixels
 MIN_LINES = 4.0  # across the image
 MIN_PEAK = 0.015  # of the spectrum's value at zero
 MIN_PROMINENCE = 3.5  # over the upper quartile of the spectrum at the same spatial frequency
-PARTNER = 0.3  # a grid's second direction has at least this share of the first's height
+PARTNER = 0.25  # a grid's second direction has at least this share of the first's height
 MAX_COSINE = 0.55  # a grid's directions are about 60 to 120 degrees apart; cross terms are at 45
 MAX_PEAKS = 40
 
