@@ -9,11 +9,13 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from pydicom import Dataset, dcmread
 from pydicom.datadict import keyword_dict
+from pydicom.dataelem import RawDataElement, convert_raw_data_element
 from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag
 
@@ -37,6 +39,7 @@ COMPONENTS = {
     "imaginary": {"I", "IMAGINARY"},
 }
 GE_COMPONENT = 0x0043102F  # 0 magnitude, then as in COMPONENTS
+NEED_CONTEXT = {GE_COMPONENT, keyword_dict["PatientName"]}  # a private creator, a character set
 TRIGGER_CLOCKS = 4  # the first of an image's clocks count from the trigger, the rest from anywhere
 
 
@@ -120,10 +123,10 @@ class Attributes:
     datasets: list[Dataset]
 
     def values(self, keyword: str | int) -> list[Any]:
-        tag = BaseTag(keyword_dict[keyword] if isinstance(keyword, str) else keyword)
+        tag = _tag(keyword)
         for dataset in self.datasets:
             try:
-                value = dataset[tag].value if tag in dataset.keys() else None  # noqa: SIM118
+                value = _value(dataset, tag)
             except Exception:
                 continue
             if value is not None and value != "":
@@ -145,6 +148,26 @@ class Attributes:
 
     def positive(self, *keywords: str) -> float | None:
         return next((value for value in map(self.number, keywords) if value and value > 0), None)
+
+
+@cache
+def _tag(keyword: str | int) -> BaseTag:
+    return BaseTag(keyword_dict[keyword] if isinstance(keyword, str) else keyword)
+
+
+def _value(dataset: Dataset, tag: BaseTag) -> Any:
+    if tag not in dataset.keys():  # noqa: SIM118 (several times faster)
+        return None
+    raw = dataset.get_item(tag)
+    if isinstance(raw, RawDataElement) and raw.length < 256 and tag not in NEED_CONTEXT:
+        return _converted(raw._replace(value_tell=0))
+    return dataset[tag].value
+
+
+@lru_cache(1024)
+def _converted(raw: RawDataElement) -> Any:
+    """Most values repeat from file to file, and converting them is half of a header's cost."""
+    return convert_raw_data_element(raw).value
 
 
 def _frame_attributes(dataset: Dataset, frame: int) -> Attributes:

@@ -7,9 +7,10 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path, PureWindowsPath
 from typing import IO
 
@@ -30,8 +31,9 @@ class File:
     size: int
 
     def is_dicom(self) -> bool:
-        with self.open() as stream:
+        with suppress(Exception), self.open() as stream:
             return _starts_as_dicom(stream.read(PREAMBLE))
+        return False
 
     def read(self) -> bytes | None:
         """None for a file of another kind."""
@@ -64,25 +66,23 @@ def is_scan(path: Path) -> bool:
 
 
 def holds_dicom(path: Path) -> bool:
-    with suppress(VndmError, OSError), open_files(path) as files:
-        for file in files:
-            with suppress(Exception):
-                if file.is_dicom():
-                    return True
-    return False
+    with open_files(path) as files:
+        return any(file.is_dicom() for file in files)
 
 
 @contextmanager
 def open_files(path: Path) -> Iterator[list[File]]:
+    """A folder with no loose DICOM stands for the ZIP archives in it."""
     if not path.exists():
         raise VndmError(f"{path} does not exist. Give a folder or ZIP archive of DICOM files.")
-    if path.is_dir():
-        yield _within_limits(_walk(path))
-    elif (file := _on_disk(path)).is_dicom():
-        yield [file]
-    else:
-        with _open_archive(path) as archive:
-            yield _within_limits(_members(archive))
+    paths = list(islice(_walk(path), MAX_FILES + 1)) if path.is_dir() else [path]
+    files = _within_limits(map(_on_disk, paths))
+    archives = [one for one in paths if one == path or one.suffix.lower() == ".zip"]
+    with ExitStack() as stack:
+        if archives and not any(file.is_dicom() for file in files):
+            opened = (stack.enter_context(_open_archive(archive)) for archive in archives)
+            files = _within_limits(file for archive in opened for file in _members(archive))
+        yield files
 
 
 def _starts_as_dicom(start: bytes) -> bool:
@@ -113,7 +113,7 @@ def _on_disk(path: Path) -> File:
     return File(lambda: path.open("rb"), path.stat().st_size)
 
 
-def _walk(root: Path) -> Iterator[File]:
+def _walk(root: Path) -> Iterator[Path]:
     seen = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
         if (real := Path(folder).resolve()) in seen:
@@ -123,17 +123,19 @@ def _walk(root: Path) -> Iterator[File]:
         for name in names:
             with suppress(OSError):
                 if (real / name).is_file():
-                    yield _on_disk(real / name)
+                    yield real / name
 
 
 def _open_archive(path: Path) -> zipfile.ZipFile:
     try:
         return zipfile.ZipFile(path)
+    except PermissionError:
+        raise VndmError("The ZIP archive may not be read. Check its permissions.") from None
     except Exception:  # zipfile raises many kinds on damaged data
         with path.open("rb") as stream:
             was_archive = stream.read(2) == b"PK" or path.suffix.lower() == ".zip"
         raise VndmError(
-            "The scan's ZIP archive is truncated or damaged. Copy or export it again."
+            "The ZIP archive is truncated or damaged. Copy or export it again."
             if was_archive
             else "The scan is not a folder, a ZIP archive or a DICOM file. If it is another kind "
             "of archive, unpack it and give the folder."
