@@ -19,12 +19,12 @@ from vndm.reporting.result import Recovery
 from vndm.tags.tables import as_text
 
 _OURS = re.compile(
-    r"(points|strain)\.csv|summary\.json|trajectory\.h5|report\.html|wall\.pvd"
+    r"strain\.csv|summary\.json|trajectory\.h5|report\.html|wall\.pvd"
     r"|wall(/frame_\d+\.vtu)?|(.*/)?(\.DS_Store|Thumbs\.db)"
 )
 # Users name their own tables tags.csv too, so ours is known by its checksum.
 _TAGS_DIGEST = ".tags.digest"
-_SEGMENTS_HEADER = b"segment,name,mostly_prior,"
+_HEADERS = {"segments.csv": b"segment,name,mostly_prior,", "points.csv": b"point,frame,x,y,z"}
 
 
 def _is_result(out: Path) -> bool:
@@ -39,8 +39,8 @@ def _is_ours(out: Path, name: str) -> bool:
     try:
         if name == "tags.csv":
             return digest(out / name).encode() == (out / _TAGS_DIGEST).read_bytes()
-        if name == "segments.csv":
-            return (out / name).read_bytes().startswith(_SEGMENTS_HEADER)
+        if name in _HEADERS:
+            return (out / name).read_bytes().startswith(_HEADERS[name])
     except OSError:
         return False
     return name == _TAGS_DIGEST or bool(_OURS.fullmatch(name))
