@@ -1,62 +1,98 @@
-"""report.html: one file that works offline."""
+"""report.html: one small file that works offline."""
 
-import base64
-from importlib import resources
+from functools import cache
+from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
-from plotly.offline import get_plotlyjs
 
+from vndm import __version__
 from vndm.analysis.segments import NAMES
-from vndm.core.arrays import transform
-from vndm.geometry.mesh import triangles
-from vndm.reporting.drawing import png_bytes
+from vndm.reporting import charts
+from vndm.reporting.players import film_scene, wall_scene
 from vndm.reporting.result import Recovery
-from vndm.reporting.strain_figures import STRAINS, bullseyes, curves
 
-VIEW_STRIDE = 2
-
-
-def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png_bytes(figure, 130)).decode()
+UNKNOWN = "–"
 
 
-def _scene(result: Recovery) -> dict:
-    """Inner and outer wall in the heart frame, with the strain of the cells beside them."""
-    walls = transform(result.heart_from_world, result.trajectory)[:, [0, -1]]
-    rings = np.linspace(0, walls.shape[2] - 1, walls.shape[2] // VIEW_STRIDE).round().astype(int)
-    walls = walls[:, :, rings, ::VIEW_STRIDE]
-    strain = result.function.cell_strain[:, [0, -1]][:, :, np.maximum(rings - 1, 0), ::VIEW_STRIDE]
+def _is_known(value: Any) -> bool:
+    return value is not None and bool(np.isfinite(value))
 
-    def by_channel(values: np.ndarray, decimals: int) -> list:
-        return np.moveaxis(values.reshape(len(values), 2, -1, 3), -1, 2).round(decimals).tolist()
 
-    return {
-        "points": by_channel(walls, 1),
-        "strain": by_channel(strain, 3),
-        "faces": triangles(*walls.shape[2:4]).T.tolist(),
-        "ends": [end for _, end in STRAINS.values()],
-        "reach": float(np.abs(walls).max()),
-        "frames": result.frames.tolist(),
-        "es": result.function.es,
-    }
+def _fixed(value: float | None, decimals: int) -> str:
+    return f"{value:z.{decimals}f}".replace("-", "−") if _is_known(value) else UNKNOWN
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("vndm.reporting", "page"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["fixed"] = _fixed
+    environment.tests["known"] = _is_known
+    environment.globals.update(charts=charts, names=NAMES)
+    return environment.get_template("report.html")
+
+
+def _messages(summary: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """The findings by level, and with them any warning that has no finding."""
+    findings = list(summary.get("findings", []))
+    findings += [
+        {"code": None, "level": "warning", "message": warning}
+        for warning in summary["warnings"]
+        if not any(finding["message"] in warning for finding in findings)
+    ]
+    levels = ("serious", "warning", "note")
+    return {level: [one for one in findings if one["level"] == level] for level in levels}
+
+
+def _as_ranges(numbers: np.ndarray) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def _unseen(result: Recovery) -> list[str]:
+    """What the scan cannot show, in words."""
+    function, unseen = result.function, []
+    first = [*function.segment_strain[0].T, function.segment_rotation_deg[0]]
+    for name, values in zip(("Ecc", "Ell", "Err", "rotation"), first, strict=True):
+        missing = np.flatnonzero(np.isnan(values)) + 1
+        if len(missing) == len(values):
+            unseen.append(name)
+        elif len(missing):
+            plural = "s" * (len(missing) > 1)
+            unseen.append(f"{name} in segment{plural} {_as_ranges(missing)}")
+    curves = {"twist": function.twist_deg, "ESV and EF": function.cavity_ml}
+    return unseen + [name for name, curve in curves.items() if np.isnan(curve).all()]
 
 
 def report_html(result: Recovery, title: str) -> str:
-    source = resources.files("vndm.reporting").joinpath("report.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-        source
-    )
-    few_tags = result.summary["quality"]["segments_with_few_tags"]
-    return template.render(
+    summary, function = result.summary, result.function
+    few_tags = summary["quality"].get("segments_with_few_tags") or []
+    timed = result.times_ms is not None
+    return _template().render(
         title=title,
-        summary=result.summary,
-        quality=result.summary["quality"],
-        few_tags=[f"{number} ({NAMES[number - 1]})" for number in few_tags],
-        strains=[name for name, _ in STRAINS.values()],
-        bullseyes=_embedded(bullseyes(result.function, few_tags)),
-        curves=_embedded(curves(result.function, result.frames)),
-        scene=_scene(result),
-        plotly=get_plotlyjs(),
+        version=summary.get("vndm_version", __version__),
+        summary=summary,
+        quality=summary["quality"],
+        planes={plane["plane"]: plane for plane in summary["quality"]["planes"]},
+        messages=_messages(summary),
+        unseen=_unseen(result),
+        few_tags=few_tags,
+        segments=result.segments.to_dict("records"),
+        engineering=function.engineering,
+        es=function.es,
+        timed=timed,
+        # A small heart needs more decimals.
+        mm_decimals=2 + max(0, round(-np.log10(function.scale))),
+        ml_decimals=max(0, 1 - int(np.floor(np.log10(max(function.edv_ml / 3, 1e-6))))),
+        bullseyes=charts.bullseyes(function, few_tags),
+        curves=charts.curves(function, np.asarray(result.times_ms if timed else result.frames)),
+        scene=wall_scene(result),
+        film_names=[film.name for film in result.films],
+        films=[film_scene(film) for film in result.films],
     )

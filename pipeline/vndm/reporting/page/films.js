@@ -1,0 +1,60 @@
+// Every series at the image nearest to one time, with the fit drawn over it.
+async function showFilms(films, startMs) {
+  const [slider, tagSwitch, wallSwitch] = ["film-time", "tag-lines", "wall-lines"].map(byId);
+  const figures = [...byId("films").children];
+  const clock = films.reduce((a, b) => b.times.length > a.times.length ? b : a).times;
+  const nearest = (times, ms) =>
+    times.reduce((best, time, i) => Math.abs(time - ms) < Math.abs(times[best] - ms) ? i : best, 0);
+
+  await Promise.all(films.map(async film => {
+    film.image = new Image();
+    await new Promise(done => { film.image.onload = done; film.image.src = film.sheet; });
+    for (const strokes of [film.tagLines, film.wall]) strokes.points = await unpack(strokes.points);
+  }));
+
+  function stroke(context, film, {points, starts}, frame, colour, weight) {
+    const count = points.length / 3, {width, height} = context.canvas;
+    context.beginPath();
+    for (let i = starts[frame]; i < starts[frame + 1]; i++) {
+      const y = (points[i] / film.perPixel + 0.5) / film.rows * height;
+      const x = (points[count + i] / film.perPixel + 0.5) / film.columns * width;
+      if (points[2 * count + i]) context.lineTo(x, y); else context.moveTo(x, y);
+    }
+    context.lineWidth = weight * Math.max(0.9 * devicePixelRatio, width / 450);
+    context.strokeStyle = colour;
+    context.stroke();
+  }
+
+  function drawFilm(film, figure, ms) {
+    const context = freshContext(figure.querySelector("canvas")), {width, height} = context.canvas;
+    const {rows, columns, across, times} = film, frame = nearest(times, ms);
+    const step = (times.at(-1) - times[0]) / Math.max(times.length - 1, 1);
+    context.globalAlpha = ms > times.at(-1) + step ? 0.35 : 1;  // this series has ended
+    const left = frame % across * columns, top = Math.floor(frame / across) * rows;
+    context.drawImage(film.image, left, top, columns, rows, 0, 0, width, height);
+    if (tagSwitch.checked) stroke(context, film, film.tagLines, frame, "#ffd21f", 1);
+    if (wallSwitch.checked) stroke(context, film, film.wall, frame, "#25d8ff", 1.5);
+    figure.querySelector("output").value = `${Math.round(times[frame])} ms`;
+  }
+
+  function draw() {
+    const ms = clock[Number(slider.value)];
+    films.forEach((film, i) => drawFilm(film, figures[i], ms));
+    byId("film-shown").value = `${Math.round(ms)} ms`;
+  }
+
+  figures.forEach((figure, i) => {
+    const canvas = figure.querySelector("canvas");
+    canvas.style.aspectRatio = films[i].aspect;
+    canvas.onclick = () => {
+      figure.classList.toggle("large");
+      draw();
+      figure.scrollIntoView({block: "nearest"});
+    };
+    canvas.onkeydown = event => event.key === "Enter" && canvas.onclick();
+  });
+  slider.max = clock.length - 1;
+  slider.value = nearest(clock, startMs);
+  tagSwitch.onchange = wallSwitch.onchange = draw;
+  makePlayer(byId("film-play"), slider, draw);
+}
