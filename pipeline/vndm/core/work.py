@@ -15,6 +15,7 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from vndm.core.code import code_digest
 from vndm.core.errors import SubjectError
 from vndm.core.files import digest, write_bytes, write_text
 
@@ -22,10 +23,12 @@ WORK = Path(".work")
 
 
 def loaded_code_digest() -> str:
-    """A hash of the running stage and of every library module that it has imported."""
+    """A hash of the running stage and of the library code that it uses."""
     names = sorted(n for n in sys.modules if n.split(".")[0] in ("vndm", "stages", "__main__"))
     files = [getattr(sys.modules[name], "__file__", None) for name in names]
-    return digest(*(Path(file) for file in files if file))
+    paths = [Path(file).resolve() for file in files if file]
+    # Reading params.yaml loads every part's settings. Those of the parts in use come with them.
+    return code_digest(p for p in paths if p.is_file() and p.stem not in ("__init__", "settings"))
 
 
 def keyed_folder(parent: Path, key: str) -> Path:
@@ -65,11 +68,7 @@ def for_each_subject(
     folders = {
         name: keyed_folder(WORK / label / name, digest(code, key)) for name, key in keys.items()
     }
-    pending = [
-        (work, name, folder)
-        for name, folder in folders.items()
-        if not (folder / "result.h5").exists() and not (folder / "rejected.txt").exists()
-    ]
+    pending = [(work, name, folder) for name, folder in folders.items() if not _is_done(folder)]
     print(f"{label}: {len(pending)} to do, {len(keys) - len(pending)} already done")
     list(in_parallel(_attempt, pending, label))
     rejected = {}
@@ -82,9 +81,19 @@ def for_each_subject(
     return rejected
 
 
+def _is_done(folder: Path) -> bool:
+    """A result shares its bytes with the stage's output, so an edit there must not come back."""
+    result, check = folder / "result.h5", folder / "digest.txt"
+    if result.exists():
+        return check.exists() and check.read_text() == digest(result)
+    return (folder / "rejected.txt").exists()
+
+
 def _attempt(work: Callable[[str, Path], None], subject: str, folder: Path) -> None:
+    (folder / "result.h5").unlink(missing_ok=True)
     try:
         work(subject, folder / "result.h5")
+        write_text(folder / "digest.txt", digest(folder / "result.h5"))
     except SubjectError as error:
         write_text(folder / "rejected.txt", str(error))
 

@@ -3,13 +3,12 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field
 
 from vndm.core import folders
 from vndm.core.settings import (
-    Count,
     S,
     Search,
     Section,
@@ -17,52 +16,16 @@ from vndm.core.settings import (
     bad_key,
     parse_sections,
     read_yaml,
-    require,
 )
+from vndm.experiment.settings import EvaluateSettings, TuningSettings
 from vndm.masks.settings import DataSettings, PhantomSettings, PreprocessSettings
 from vndm.recovery.settings import BASELINE_SETTINGS, RefinedSettings
 from vndm.shape.settings import FitSettings
 from vndm.simulation.settings import ClipSettings, SynthesizeSettings
+from vndm.study.settings import StudyFiles
 from vndm.training.settings import TrainSettings
 
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
-
-
-class EvaluateSettings(Settings):
-    confidence: Annotated[float, Field(gt=0, lt=1)]
-
-
-class TuningSettings(Settings):
-    tuning_subjects: Count
-
-
-class StudyFiles(Settings):
-    dir: str
-    mask: str = "ed_mask.nii.gz"
-    tags: str = "tags.csv"
-    points: str | None = None
-    model: str | None = None
-    lps: bool = False
-    scan: str | None = None  # a folder or ZIP of DICOM, used in place of `tags`
-    series: str | None = None
-    engineering: bool = False
-    rv_insertion: tuple[float, float, float] | None = None
-
-    @field_validator("series", mode="before")
-    @classmethod
-    def _as_text(cls, series: Any) -> Any:
-        """YAML reads `series: 5` as a number, and `[5, 6]` as a list."""
-        names = series if isinstance(series, list) else [series]
-        plain = names and all(type(name) in (int, str) for name in names)
-        return ",".join(map(str, names)) if plain else series
-
-    @model_validator(mode="after")
-    def _within_dir(self) -> Self:
-        names = (self.mask, self.tags, self.scan, self.points, self.model)
-        files = [Path(name) for name in names if name]
-        outside = any(file.is_absolute() or ".." in file.parts for file in files)
-        require(not outside, "the files must lie within dir, which is what DVC watches")
-        return self
 
 
 class _Layout(Settings):
