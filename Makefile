@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 # DVC runs the first `python` on PATH.
 ACTIVE := PATH="$(BIN):$$PATH"
 
-.PHONY: repro test lint bench bench-scale
+.PHONY: repro test lint deps test-lowest bench-cohort bench bench-scale
 
 repro: .venv/.base
 	@test -e .git || $(ACTIVE) dvc config --local core.no_scm true
@@ -18,6 +18,10 @@ lint: .venv/.test
 	$(ACTIVE) ruff format --check .
 	$(ACTIVE) mypy
 
+# Rewrites the library's parts under each stage's `deps` in dvc.yaml, from the imports.
+deps: .venv/.base
+	$(ACTIVE) python -m vndm.workspace
+
 bench: .venv/.bench
 	$(ACTIVE) python -m benchmarks.speed
 
@@ -29,6 +33,10 @@ bench-scale: .venv/.bench
 	$(ACTIVE) python -m pip install --constraint constraints.txt --editable .
 	touch $@
 
-.venv/.test .venv/.bench: .venv/.%: .venv/.base
+.venv/.test .venv/.# Rewrites the library's parts under each stage's `deps` in dvc.yaml, from the imports.
+deps: .venv/.base
+	$(ACTIVE) python -m vndm.workspace
+
+bench: .venv/.%: .venv/.base
 	$(ACTIVE) python -m pip install --constraint constraints.txt --editable ".[$*]"
 	touch $@

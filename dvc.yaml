@@ -1,4 +1,4 @@
-# Each stage depends on the parts of the library that it imports; a test keeps the lists true.
+# Each stage depends on the library code that it imports.
 stages:
   phantom:
     cmd: python -m stages.phantom
@@ -162,7 +162,6 @@ stages:
       - pipeline/vndm/experiment
       - pipeline/vndm/geometry
       - pipeline/vndm/masks
-      - pipeline/vndm/networks
       - pipeline/vndm/recovery
       - pipeline/vndm/settings
       - pipeline/vndm/shape

@@ -1,14 +1,16 @@
-import ast
+import re
 
 import pytest
 
 from tests.helpers import ROOT, merge
+from vndm.core.code import JOINS_SETTINGS, LIBRARY, imported_files, reached_files
 from vndm.core.errors import VndmError
 from vndm.core.settings import read_yaml
 from vndm.masks.settings import CloudSettings, MaskSettings
 from vndm.recovery.settings import RefinedSettings, TagFitSettings
 from vndm.settings.params import parse_params
 from vndm.shape.settings import ShapeRefinement
+from vndm.workspace.pipeline import depend_on_parts, read_pipeline
 
 # A part may import only from those before it.
 LAYERS = [
@@ -28,6 +30,9 @@ LAYERS = [
     "reporting",
     "settings",
     "study",
+    "cohort",
+    "workspace",
+    "commands",
 ]
 
 
@@ -83,32 +88,43 @@ def test_recover_uses_the_pipelines_defaults(params):
     )
 
 
-def imported(file):
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            assert not node.module.startswith("stages")
-            for module in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names)):
-                if (path := ROOT / "pipeline" / f"{module.replace('.', '/')}.py").exists():
-                    yield path
-
-
 def part_of(file):
-    return file.relative_to(ROOT / "pipeline/vndm").parts[0]
+    return file.relative_to(LIBRARY).parts[0]
 
 
 def test_stage_dependencies_are_the_imports():
-    for name, stage in read_yaml(ROOT / "dvc.yaml")["stages"].items():
-        reached, waiting = set(), [ROOT / f"stages/{name}.py"]
-        while waiting:
-            new = set(imported(waiting.pop())) - reached
-            reached |= new
-            # Reading params.yaml checks every section, but a stage's result needs only its own.
-            waiting += [file for file in new if part_of(file) != "settings"]
-        listed = {dep for dep in stage.get("do", stage)["deps"] if dep.startswith("pipeline")}
-        assert listed == {f"pipeline/vndm/{part_of(file)}" for file in reached}, name
+    expected = read_pipeline(ROOT / "dvc.yaml")
+    depend_on_parts(expected, ROOT)
+    assert read_pipeline(ROOT / "dvc.yaml") == expected, "run `make deps`"
+
+
+@pytest.mark.parametrize(
+    ("file", "used_by", "not_by"),
+    [
+        ("training/settings.py", "train", "phantom preprocess fit synthesize clip baseline"),
+        ("recovery/settings.py", "baseline refine recover", "phantom fit clip train rollout"),
+        ("masks/settings.py", "phantom preprocess fit", "synthesize clip train"),
+        ("study/settings.py", "recover", "phantom train evaluate"),
+        ("reporting/report.html", "recover", "train evaluate"),
+        ("networks/inference.py", "recover rollout", "clip"),
+    ],
+)
+def test_a_file_reaches_only_the_stages_that_use_it(file, used_by, not_by):
+    for stage in f"{used_by} {not_by}".split():
+        reached = LIBRARY / file in reached_files([ROOT / f"stages/{stage}.py"])
+        assert reached == (stage in used_by.split()), stage
 
 
 def test_imports_run_one_way():
+    assert {file.parent.name for file in LIBRARY.glob("*/__init__.py")} <= set(LAYERS)
     for rank, layer in enumerate(LAYERS):
-        for file in (ROOT / "pipeline/vndm" / layer).rglob("*.py"):
-            assert {part_of(other) for other in imported(file)} <= set(LAYERS[: rank + 1]), file
+        for file in (LIBRARY / layer).rglob("*.py"):
+            others = imported_files(file)
+            if file == LIBRARY / JOINS_SETTINGS:
+                others = {other for other in others if other.name != "settings.py"}
+            assert {part_of(other) for other in others} <= set(LAYERS[: rank + 1]), file
+
+
+def test_stages_do_not_import_each_other():
+    for file in (ROOT / "stages").glob("*.py"):
+        assert not re.search(r"^\s*(from|import) (stages|\.)", file.read_text(), re.MULTILINE)

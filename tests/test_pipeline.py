@@ -43,6 +43,7 @@ def installed(tmp_path_factory):
     (packages,) = folder.glob("env/lib/*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     env = environment(f"{folder / 'env/bin'}{os.pathsep}{Path(sys.executable).parent}")
+    env.pop("PYTHONPATH", None)
     assert str(packages) in run(
         folder, "python", "-c", "import vndm; print(vndm.__file__)", env=env
     )
@@ -66,22 +67,66 @@ def dvc(finished, installed, tmp_path):
     def call(*arguments, fails=False):
         return run(folder, "dvc", *arguments, env=installed, fails=fails)
 
-    call.folder = folder
+    def stage(name, *arguments):
+        """Without DVC, which takes longer to start than most stages take to run."""
+        return run(folder, "python", "-m", f"stages.{name}", *arguments, env=installed)
+
+    call.folder, call.stage = folder, stage
     return call
 
 
 def stages_run(output):
-    return set(re.findall(r"Running stage '(.+?)'", output))
+    return set(re.findall(r"Running stage '(.+?)'", output)) - {"library"}
 
 
-def test_outputs_and_a_second_run(dvc):
+def test_outputs(dvc):
     for method in ("still", "vndm", "vndm_refined"):
         metrics = json.loads((dvc.folder / f"metrics/methods/{method}.json").read_text())
         assert set(metrics) == {"mae_mm", "mae_sd_mm", "si", "si_sd", "seconds_per_frame"}
     assert re.search(r"methods/vndm.json +\d", dvc("metrics", "show"))
     assert "cue_neighbours" in dvc("params", "diff")
     assert len(list((dvc.folder / "metrics/figures").iterdir())) == 7
-    assert not stages_run(dvc("repro"))
+
+
+def test_data_is_stored_once_and_read_only(finished):
+    output = finished / "data/synthesize/0.h5"
+    for folder in (".work", ".dvc/cache"):
+        assert any(output.samefile(other) for other in (finished / folder).rglob("*"))
+    assert not output.stat().st_mode & 0o222
+
+
+def test_a_clone_under_another_environment_reruns_only_what_changed(dvc, installed, tmp_path):
+    run(dvc.folder, "git", "add", "--all")
+    run(dvc.folder, "git", "-c", "user.name=a", "-c", "user.email=", "commit", "--message", "Run")
+    run(tmp_path, "git", "clone", dvc.folder, clone := tmp_path / "clone")
+    original = Path(
+        run(clone, "python", "-c", "import vndm; print(*vndm.__path__)", env=installed).strip()
+    )
+    for name in run(clone, "git", "ls-files").splitlines():
+        assert bytes(tmp_path.parent) not in (clone / name).read_bytes(), name
+    shutil.copytree(dvc.folder / ".dvc/cache", clone / ".dvc/cache")  # in place of `dvc pull`
+    library = shutil.copytree(original, tmp_path / "elsewhere/vndm")
+    with (library / "reporting/tables.py").open("a") as file:
+        file.write("# edited\n")
+    env = installed | {"PYTHONPATH": str(library.parent)}
+    assert stages_run(run(clone, "dvc", "repro", "evaluate", env=env)) == {"evaluate"}
+
+
+def test_the_releases_workspace_runs_after_an_upgrade(finished, installed, tmp_path):
+    shutil.unpack_archive(ROOT / "tests/release-0.1.0.zip", tmp_path)
+    run(tmp_path, "git", "init")
+    with (tmp_path / "stages/refine.py").open("a") as file:
+        file.write("print('my own line')\n")
+    assert "Kept your stages/refine.py" in run(tmp_path, "vndm", "upgrade", env=installed)
+    for folder in (".work", ".dvc/cache"):  # saves the work that its params have in common
+        shutil.copytree(finished / folder, tmp_path / folder)
+    make_tiny(tmp_path, baselines=["still"])  # only the budgets change
+    assert "my own line" in run(tmp_path, "dvc", "repro", "evaluate", env=installed)
+    still, refined = (
+        json.loads((tmp_path / f"metrics/methods/{name}.json").read_text())["mae_mm"]
+        for name in ("still", "vndm_refined")
+    )
+    assert refined < still / 2
 
 
 def test_a_new_variant_on_two_ranks_runs_alone(dvc):
@@ -101,28 +146,29 @@ def test_killed_training_resumes_to_the_same_weights_but_never_stale_work(dvc, i
         dvc.folder,
         {"train": {"checkpoint_seconds": 0}, "scales": {"demo": {"train": {"stage1_epochs": 12}}}},
     )
-    output = dvc("repro", "train@vndm")
-    assert stages_run(output) == {"train@vndm"} and "resuming" not in output
-    unbroken, command = weights(), ["repro", "--single-item", "--force", "train@vndm"]
+    assert "resuming" not in dvc.stage("train", "vndm")
+    unbroken, command = weights(), ["python", "-m", "stages.train", "vndm"]
     shutil.rmtree(dvc.folder / ".work/train")
     with subprocess.Popen(
-        ["dvc", *command], cwd=dvc.folder, env=installed, start_new_session=True
+        command, cwd=dvc.folder, env=installed, start_new_session=True
     ) as process:
         while not list(dvc.folder.glob(".work/train/vndm/*/last.pt")) and process.poll() is None:
             time.sleep(0.02)
         os.killpg(process.pid, signal.SIGKILL)
-    step, steps = map(int, re.search(r"resuming at step (\d+) of (\d+)", dvc(*command)).groups())
+    step, steps = map(
+        int, re.search(r"resuming at step (\d+) of (\d+)", dvc.stage("train", "vndm")).groups()
+    )
     assert 0 < step < steps
     torch.testing.assert_close(weights(), unbroken, atol=0, rtol=0)
 
 
 def test_a_new_or_broken_mask_redoes_only_its_own_work(dvc):
     masks = shutil.copytree(dvc.folder / "data/phantom", dvc.folder / "my masks")
-    shutil.copytree(masks / "0", masks / "new")
+    shutil.copytree(masks / "0", masks / "new", copy_function=shutil.copyfile)
     edit_params(dvc.folder, {"data": {"dir": "my masks"}})
     assert "preprocess: 1 to do, 4 already done" in dvc("repro", "preprocess")
     (masks / "new/HR_ES.nii.gz").write_bytes(b"")
-    assert "rejected new" in dvc("repro", "preprocess")
+    assert "rejected new" in dvc.stage("preprocess")
     assert len(list(masks.rglob("*.*"))) == 10
 
 

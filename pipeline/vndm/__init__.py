@@ -6,9 +6,12 @@ The public Python surface is `recover`, `Recovery` and `VndmError`. The subpacka
 from typing import Any
 
 from vndm.core.errors import VndmError
+from vndm.core.outdated import stop_outdated_stage
 
 __version__ = "0.2.0"
 __all__ = ["Recovery", "VndmError", "__version__", "recover"]
+
+stop_outdated_stage()
 
 
 def __getattr__(name: str) -> Any:
