@@ -14,10 +14,11 @@ STILL_SHARE = 0.25  # this share of the tagged tissue sets the phase noise of st
 LEAST_NOISE = 0.01  # radians
 STILL_ENOUGH = 0.1  # radians over systole; a small part of that has happened by the first frame
 FAT_RATE = 1.4  # fat's tags fade at least this much faster than the slowest, which are muscle's
-SEARCH = np.linspace(-3, 3, 37)  # in bins of the spectrum; fat can split a peak by that much
+SEARCH = np.linspace(-2, 2, 25)  # in bins of the spectrum; fat can split a peak by that much
 MIN_COHERENCE = 0.4  # of the tags' phase over still tissue; 1 for a perfect plane wave
 MIN_TAGGED_SHARE = 0.4  # tags cover the body, while ringing and ribs are local
 MIN_CONTRAST = 0.03  # of the fundamental over the mean; 0.5 for fresh sinusoidal tags
+CLEAR_CONTRAST = 0.12  # the phase of fainter stripes turns wherever an edge passes
 FADED = 0.97  # even a mouse's short beat fades tags by more than this
 MOVED = 0.7  # radians
 
@@ -81,20 +82,22 @@ def systolic_frames(series: Series) -> np.ndarray:
 def still_weights(local: Local) -> np.ndarray:
     """High where the first frame's tags are strong and later frames show them in place."""
     strength = np.abs(local.amplitude[0])
-    strength = np.minimum(strength, _quantile(strength, strength, 0.5))  # or bright fat would rule
-    weights = strength**2 * _water(local, strength**2)
+    strength = np.minimum(strength, _quantile(strength, strength, 0.25))  # or bright fat would rule
+    tiny = 1e-9 * np.abs(local.mean).max() + 1e-30
+    contrast = (np.abs(local.amplitude) + tiny) / (np.abs(local.mean) + tiny)
+    # Contrast is low where a window mixes tissues, and its phase is then neither's.
+    purity = np.minimum(contrast[0] / _quantile(contrast[0], strength**2, 0.5), 1) ** 6
+    weights = strength**2 * purity
+    weights *= _water(np.log(contrast[0] / contrast[-1]).clip(0), weights)
     turns = np.angle(local.amplitude[1:] * local.amplitude[0].conj())
     motion = np.sqrt((turns**2).mean(0))
     noise = max(_quantile(motion, weights, STILL_SHARE), STILL_ENOUGH)
     return weights / (1 + (motion / (2 * noise)) ** 4)
 
 
-def _water(local: Local, weights: np.ndarray) -> np.ndarray:
+def _water(fading: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Near 0 in fat, whose chemical shift moves its tags by up to half a spacing."""
-    tiny = 1e-9 * np.abs(local.mean).max() + 1e-30
-    first, last = (np.abs(local.amplitude[[0, -1]]) + tiny) / (np.abs(local.mean[[0, -1]]) + tiny)
-    fading = np.log(first / last).clip(0)
-    slowest = max(_quantile(fading, weights, 0.15), 0.1)
+    slowest = max(_quantile(fading, weights, 0.1), 0.1)
     return 1 / (1 + (fading / (FAT_RATE * slowest)) ** 12)
 
 
@@ -157,8 +160,9 @@ def _behaves_as_tags(series: Series, wave: np.ndarray, phase: float) -> bool:
     coherent = aligned[0] @ weights > MIN_COHERENCE * (strength[0] @ weights)
     tagged = strength[0] > 0.5 * contrast[0] * local.mean[0]
     turns = np.abs(np.angle(local.amplitude[2] * local.amplitude[0].conj()))
-    moved = tissue & (turns > MOVED) & (strength[2] > 0.6 * contrast[2] * local.mean[2])
-    changes = contrast[2] < FADED * contrast[0] or (moved & tagged).mean() > 0.005
+    moved = tissue & (turns > MOVED) & (strength[2] > 0.35 * contrast[2] * local.mean[2])
+    moves = contrast[0] > CLEAR_CONTRAST and (moved & tagged).mean() > 0.005
+    changes = contrast[2] < FADED * contrast[0] or moves
     covers = tagged[tissue].mean() > MIN_TAGGED_SHARE
     added = _is_added(aligned[0], strength[0], local.mean[0])
     return bool(coherent and covers and changes and not added)

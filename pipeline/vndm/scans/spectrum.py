@@ -21,20 +21,20 @@ def find_waves(frames: np.ndarray, pixel_mm: np.ndarray) -> Float[np.ndarray, "d
     tolerance = 2 * np.pi / min(frames.shape[1:])
     strong = waves[heights > PARTNER * heights[0]]
 
-    def among_strong(wave: np.ndarray) -> np.ndarray | None:
-        return next((peak for peak in strong if _apart(peak, wave) < tolerance), None)
+    def peak_at(wave: np.ndarray) -> np.ndarray | None:
+        return next((peak for peak in waves if _apart(peak, wave) < 1.5 * tolerance), None)
 
     def fundamental(wave: np.ndarray) -> np.ndarray:
         # Tags tipped past 90 degrees are rectified at first, which favours the second harmonic.
-        half = among_strong(wave / 2)
-        return wave if half is None else half
+        longer = strong[np.linalg.norm(strong, axis=1) < np.linalg.norm(wave) - tolerance]
+        return next((peak for peak in longer if _apart(2 * peak, wave) < 1.5 * tolerance), wave)
 
     first = fundamental(waves[0])
     for peak in strong:
         second = fundamental(peak)
         aliased = any(_apart(second, order * first) < tolerance for order in (2, 3))
         if not aliased and _can_cross(first / pixel_mm, second / pixel_mm):
-            one, other = (among_strong((first + sign * second) / 2) for sign in (1, -1))
+            one, other = (peak_at((first + sign * second) / 2) for sign in (1, -1))
             were_cross_terms = one is not None and other is not None
             return np.array([one, other] if were_cross_terms else [first, second])
     return first[None]
