@@ -183,3 +183,14 @@ def test_directions_and_weights_on_a_coarse_mesh():
     assert_allclose(np.linalg.det(directions), 1, atol=1e-3)
     assert (directions[0, -1, :, 2, 1] > 0.95).all()  # longitudinal points to the base
     assert (segment_weights(coarse).sum(axis=(1, 2, 3)) > 0).all()
+
+
+def test_twist_can_be_unknown_where_rotation_is_known():
+    function = recovery(known=Coverage(twist=False)).function
+    assert np.isnan(function.twist_deg).all() and np.isfinite(function.segment_rotation_deg).all()
+    assert function.summary()["untwisting_rate_deg_per_s"] is None
+
+
+def test_engineering_strain_leaves_the_shears():
+    green, engineering = (recovery(engineering=flag).summary for flag in (False, True))
+    assert engineering["es_ecl"] == green["es_ecl"] > 0.01

@@ -60,7 +60,7 @@ class Function:
         return self._over_cycle(self.segment_curves, self.spread.segments)
 
     def _over_cycle(self, curves: dict[str, np.ndarray], sds: np.ndarray) -> dict[str, np.ndarray]:
-        measures = {}
+        measures: dict[str, np.ndarray] = {}
         for axis, name in enumerate(COMPONENTS):
             measures |= strain_measures(name, curves[name], sds[..., axis], self.es, self.times_ms)
         for name, curve in curves.items():
