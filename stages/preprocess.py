@@ -10,6 +10,7 @@ from vndm.core.work import for_each_subject
 from vndm.masks.clouds import prepare_subject
 from vndm.masks.layouts import find_subjects
 from vndm.masks.split import shuffled, split_subjects
+from vndm.masks.volumes import stored_files
 from vndm.settings.params import load_params
 
 
@@ -22,7 +23,8 @@ def main() -> None:
         prepare_subject(subjects[name], settings, file)
 
     def key(name: str) -> str:
-        files = (part for one in subjects[name].sources for part in (one.name, one.content()))
+        stored = [file for source in subjects[name].sources for file in stored_files(source)]
+        files = (part for file in stored for part in (file.name, file.content()))
         return digest(repr((subjects[name].problem, settings.masks, settings.cloud)), *files)
 
     waiting = shuffled(list(subjects), settings.seed)

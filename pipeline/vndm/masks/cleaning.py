@@ -1,9 +1,14 @@
 """Repairs to a labelled ventricle: missing slices, stray islands, papillary muscles."""
 
+from itertools import pairwise
+from typing import Literal
+
 import numpy as np
 from scipy import ndimage
 
 from vndm.core.arrays import Voxels
+from vndm.core.errors import SubjectError
+from vndm.core.findings import Finding
 
 PAPILLARY_RADIUS_MM = 8.0
 
@@ -13,6 +18,66 @@ def largest_piece(region: Voxels) -> Voxels:
     if count < 2:
         return region
     return pieces == np.bincount(pieces.ravel())[1:].argmax() + 1
+
+
+def fill_gaps(cavity: Voxels, solid: Voxels, axis: int | None) -> tuple[list[str], list[Finding]]:
+    """Interpolate, in place, the slices and contours that are missing. Says what was done."""
+    notes, findings = [], []
+    if filled := fill_missing_slices(cavity, solid):
+        notes.append(f"{filled} missing slice interpolated")
+    axes = range(3) if axis is None else [axis]
+    for name, count in (
+        ("inner", sum(_fill_contours(cavity, cavity, solid, along) for along in axes)),
+        ("outer", sum(_fill_contours(solid & ~cavity, solid, None, along) for along in axes)),
+    ):
+        if count:
+            message = (
+                f"The {name} contour is missing on {count} of the slices within the ventricle, "
+                "and was interpolated. Draw it for exact volumes."
+            )
+            level: Literal["warning", "serious"] = "serious" if count > 1 else "warning"
+            findings.append(Finding("missing_contour", level, message))
+    return notes, findings
+
+
+def _fill_contours(drawn: Voxels, region: Voxels, within: Voxels | None, axis: int) -> int:
+    """Interpolate `region` over the slices that have some ventricle but nothing of `drawn`."""
+    area = np.moveaxis(drawn, axis, 0).sum(axis=(1, 2))
+    slices = np.moveaxis(region, axis, 0)
+    limits = slices if within is None else np.moveaxis(within, axis, 0)
+    present, filled = np.flatnonzero(area), 0
+    for low, high in pairwise(present):
+        wide = min(area[low], area[high]) > 0.1 * area.max()
+        if high == low + 1 or not wide or not limits[low:high].any(axis=(1, 2)).all():
+            continue
+        for gap in range(low + 1, high):
+            # Each is first moved onto the slice's own outline, in case of a breath-hold shift.
+            moves = [_centre(limits[gap]) - _centre(limits[end]) for end in (low, high)]
+            below, above = (
+                ndimage.shift(_depth(slices[end]), move, order=1, mode="nearest")
+                for end, move in zip((low, high), moves, strict=True)
+            )
+            guess = (high - gap) * below + (gap - low) * above > 0
+            slices[gap] |= guess if within is None else guess & limits[gap]
+            filled += 1
+    return filled
+
+
+def _centre(region: np.ndarray) -> np.ndarray:
+    return np.argwhere(region).mean(axis=0)
+
+
+def tidied(
+    cavity: Voxels, solid: Voxels, spacing: np.ndarray, slice_axis: int | None
+) -> tuple[Voxels, Voxels]:
+    """Cavity and solid without islands, and with the papillary muscles in the cavity."""
+    kept = without_islands(solid, slice_axis)
+    if kept.sum() < 0.9 * solid.sum() or not (cavity & kept).any() or not (kept & ~cavity).any():
+        raise SubjectError(
+            "the ventricle is in separate pieces, as when several slices in a row are "
+            "unlabelled. Label the missing slices."
+        )
+    return with_papillary_muscles(cavity & kept, kept, spacing), kept
 
 
 def fill_missing_slices(cavity: Voxels, solid: Voxels) -> int:
@@ -49,9 +114,10 @@ def with_papillary_muscles(cavity: Voxels, solid: Voxels, spacing: np.ndarray) -
     in_plane = np.delete(spacing, axis)
     margin = int(PAPILLARY_RADIUS_MM / in_plane.min()) + 2
     closed = cavity.copy()
-    for one in np.moveaxis(closed, axis, 0):
-        if not one.any():
+    for section in np.moveaxis(closed, axis, 0):
+        if not section.any():
             continue
+        one = section[ndimage.find_objects(section.view(np.uint8))[0]]
         grown = ndimage.distance_transform_edt(~np.pad(one, margin), in_plane)
         depth = ndimage.distance_transform_edt(grown <= PAPILLARY_RADIUS_MM, in_plane)
         added = (depth > PAPILLARY_RADIUS_MM)[margin:-margin, margin:-margin] & ~one

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from vndm.core.arrays import Points
+from vndm.core.errors import SubjectError
 from vndm.core.records import read_record, write_record
 from vndm.geometry.sampling import farthest_points
 from vndm.masks.anatomy import Anatomy, find_anatomy
@@ -16,13 +17,14 @@ from vndm.masks.ventricle import Ventricle, read_pair
 
 PHASES = ("ed", "es")
 CONTOUR_HALF_WIDTH_MM = 0.7
+PIPELINE_WALL_ML = 2.0
 
 
 @dataclass(frozen=True)
 class Cloud:
     sparse: np.ndarray  # (layer, point, 3), inner layer first
     dense: Surfaces
-    cavity_ml: float
+    cavity_ml: float  # in the heart frame, like the points
 
 
 def make_clouds(phases: list[Ventricle], anatomy: Anatomy, settings: CloudSettings) -> list[Cloud]:
@@ -33,7 +35,7 @@ def make_clouds(phases: list[Ventricle], anatomy: Anatomy, settings: CloudSettin
         sparse = np.stack([_contours(points, span, settings) for points in layers])
         inner, outer = (p[farthest_points(p, settings.dense_points)] for p in layers)
         dense = Surfaces(inner, outer, surfaces.base_centre, surfaces.base_normal)
-        clouds.append(Cloud(sparse, dense, ventricle.cavity_ml))
+        clouds.append(Cloud(sparse, dense, ventricle.cavity_ml / anatomy.scale**3))
     return clouds
 
 
@@ -69,5 +71,17 @@ def read_clouds(path: Path) -> list[Cloud]:
 
 def prepare_subject(subject: Subject, settings: PreprocessSettings, path: Path) -> None:
     phases = list(read_pair(subject, settings.masks))
-    anatomy = find_anatomy(phases, settings.masks)
+    if phases[0].wall_ml < PIPELINE_WALL_ML:
+        raise SubjectError(
+            f"the wall measures {phases[0].wall_ml:.3g} ml. The pipeline's settings and errors are "
+            "in a human heart's millimetres; `vndm recover` takes smaller hearts. If this is a "
+            "human's, set preprocess.masks.units."
+        )
+    anatomy = _in_millimetres(find_anatomy(phases, settings.masks))
     write_clouds(path, make_clouds(phases, anatomy, settings.cloud), anatomy)
+
+
+def _in_millimetres(anatomy: Anatomy) -> Anatomy:
+    """The stages report errors in the heart frame's units, so these must be real."""
+    real = np.diag([*[anatomy.scale] * 3, 1.0])
+    return Anatomy([one.moved(real) for one in anatomy.phases], real @ anatomy.heart_from_world)

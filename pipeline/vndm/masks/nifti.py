@@ -1,151 +1,101 @@
-"""NIfTI files to arrays with a trustworthy voxel-to-millimetre mapping."""
+"""NIfTI in one file or two, and Analyze, with a trustworthy voxel-to-world mapping."""
 
 import gzip
 import logging
-import math
-import zipfile
-import zlib
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import IO, Any
+from pathlib import PurePosixPath
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 
 from vndm.core.arrays import Affine
 from vndm.core.errors import SubjectError
+from vndm.masks.grids import Volume, check_shape, looks_made_up, usable, voxel_spacing
 from vndm.masks.settings import MaskSettings
+from vndm.masks.sources import UNREADABLE, Source
 
-MAX_LABELS = 32
-_UNREADABLE = (
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    zlib.error,
-    zipfile.BadZipFile,
+__all__ = ["Source", "half_of_pair", "middle_slice", "read_nifti"]
+
+_DAMAGED = (
+    *UNREADABLE,
+    OverflowError,
     nib.spatialimages.HeaderDataError,
     nib.wrapstruct.WrapStructError,
 )
-# nibabel logs header repairs that `_geometry` reports in its own words.
+_PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.IGNORECASE)
+_UNITS = {1: "m", 2: "mm", 3: "um"}
+# nibabel logs header repairs that `_placed` reports in its own words.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
 
 
-@dataclass(frozen=True)
-class Source:
-    """A file below a folder or inside a ZIP archive."""
-
-    root: Path
-    name: str
-
-    def open(self) -> IO[bytes]:
-        if self.root.is_file():
-            return _archive(self.root, self.root.stat().st_mtime_ns).open(self.name)
-        return (self.root / self.name).open("rb")
-
-    def content(self) -> bytes:
-        try:
-            with self.open() as stream:
-                return stream.read()
-        except _UNREADABLE:
-            return b""  # `read_volume` rejects it with a reason
+def half_of_pair(source: Source, ending: str) -> Source:
+    """The .hdr or .img file of a two-file image. A single file is its own."""
+    name = PurePosixPath(source.name).name
+    if not _PAIR.search(name):
+        return source
+    endings = (ending, f"{ending}.gz", ending.upper(), f"{ending}.gz".upper())
+    halves = [source.beside(f"{_PAIR.sub('', name)}.{one}") for one in endings]
+    return next((half for half in halves if half.exists()), halves[0])
 
 
-@cache
-def _archive(path: Path, _modified: int) -> zipfile.ZipFile:
-    return zipfile.ZipFile(path)
+def read_nifti(source: Source, settings: MaskSettings) -> Volume:
+    with _opened(source, settings) as (header, voxels):
+        if header.get_data_dtype().kind not in "iuf":
+            raise SubjectError(f"{source.name}: expected one label per voxel, found colours.")
+        return _placed(np.asarray(voxels), header, source.name, settings)
 
 
-@dataclass(frozen=True)
-class Volume:
-    values: np.ndarray  # (i, j, k, frame)
-    world_from_voxel: Affine
-    oriented: bool
-    description: str
+def middle_slice(source: Source, settings: MaskSettings) -> np.ndarray:
+    with _opened(source, settings) as (_, voxels):
+        return np.asarray(voxels[(..., voxels.shape[2] // 2) + (0,) * (len(voxels.shape) - 3)])
 
 
 @contextmanager
-def _open_image(source: Source, settings: MaskSettings) -> Iterator[Any]:
+def _opened(source: Source, settings: MaskSettings) -> Iterator[tuple[Any, Any]]:
+    """The header, and the voxels still unread."""
     try:
-        with ExitStack() as stack:
-            stream: Any = stack.enter_context(source.open())
-            compressed = stream.read(2) == b"\x1f\x8b"
-            stream.seek(0)
-            if compressed:
-                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
-            start = stream.read(540)
-            stream.seek(0)
-            kinds = (nib.Nifti1Image, nib.Nifti2Image)
-            kind = next((k for k in kinds if k.header_class.may_contain_header(start)), None)
-            if kind is None:
-                raise ValueError("no NIfTI header" if start else "the file is empty")
-            image = kind.from_stream(stream)
-            megavoxels = math.prod(map(int, image.shape)) / 1e6
-            if megavoxels > settings.max_megavoxels:
-                raise SubjectError(
-                    f"{source.name} claims {megavoxels:.0f} million voxels, over the limit of "
-                    f"{settings.max_megavoxels:g}. If that is right, raise "
-                    "preprocess.masks.max_megavoxels."
-                )
-            yield image
-    except _UNREADABLE as error:
-        cause = str(error).splitlines()[0]
+        with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+            header = _header(_stream(half_of_pair(source, "hdr"), stack).read(540), source.name)
+            check_shape(source.name, header.get_data_shape(), settings)
+            data = _stream(half_of_pair(source, "img"), stack)
+            yield header, nib.arrayproxy.ArrayProxy(data, header, mmap=False)
+    except _DAMAGED as error:
+        cause = str(error).partition("\n")[0]
         raise SubjectError(
             f"{source.name} is not a whole NIfTI file ({cause}). Copy or export it again."
         ) from error
 
 
-def is_greyscale(source: Source, settings: MaskSettings) -> bool:
-    """Whether the middle slice has too many values for a label map. Unreadable files do not."""
-    try:
-        with _open_image(source, settings) as image:
-            if len(image.shape) < 3:
-                return False
-            middle = (..., image.shape[2] // 2) + (0,) * (len(image.shape) - 3)
-            return looks_greyscale(np.asarray(image.dataobj[middle]))
-    except SubjectError:
-        return False
+def _stream(source: Source, stack: ExitStack) -> Any:
+    if not source.exists():
+        raise ValueError(f"{source.name} is missing")
+    stream = stack.enter_context(source.open())
+    compressed = stream.read(2) == b"\x1f\x8b"
+    stream.seek(0)
+    return stack.enter_context(gzip.GzipFile(fileobj=stream)) if compressed else stream
 
 
-def looks_greyscale(values: np.ndarray) -> bool:
-    levels = np.unique(np.nan_to_num(values[values != 0]))
-    between = np.abs(levels - levels.round()) > 0.25
-    many_fractions = between.sum() > MAX_LABELS and levels.max() <= 1
-    return bool(len(np.unique(levels.round())) > MAX_LABELS or many_fractions)
+def _header(start: bytes, name: str) -> Any:
+    kinds: list[Any] = [nib.Nifti1Header, nib.Nifti2Header]
+    if _PAIR.search(name):
+        kinds = [nib.nifti1.Nifti1PairHeader, nib.nifti2.Nifti2PairHeader, nib.AnalyzeHeader]
+    for kind in kinds:
+        if kind.may_contain_header(start):
+            return kind(start[: kind.sizeof_hdr])
+    raise ValueError("no NIfTI header" if start else "the file is empty")
 
 
-def read_volume(source: Source, settings: MaskSettings) -> Volume:
-    with _open_image(source, settings) as image:
-        if len(image.shape) < 3 or min(image.shape[:3]) < 3:
-            raise SubjectError(f"{source.name}: expected a 3D mask, found shape {image.shape}.")
-        if image.get_data_dtype().kind not in "iuf":
-            raise SubjectError(f"{source.name}: expected one label per voxel, found colours.")
-        values = np.nan_to_num(np.asarray(image.dataobj)).reshape(*image.shape[:3], -1)
-        affine, origin, oriented = _geometry(image.header, source.name, settings)
-        affine[:3] *= _millimetres_per_unit(image.header, affine, settings)
-    spacing = " x ".join(f"{step:.3g}" for step in voxel_spacing(affine))
-    axes = "".join(nib.aff2axcodes(affine)) if oriented else "no real orientation"
-    return Volume(values, affine, oriented, f"{spacing} mm from {origin}, {axes}")
-
-
-def voxel_spacing(affine: Affine) -> np.ndarray:
-    return np.linalg.norm(affine[:3, :3], axis=0)
-
-
-def _usable(affine: Affine | None) -> Affine | None:
-    if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        return None
-    return affine
-
-
-def _geometry(header: Any, name: str, settings: MaskSettings) -> tuple[Affine, str, bool]:
-    """The mapping, the header field that it came from, and whether it has a real orientation."""
+def _placed(values: np.ndarray, header: Any, name: str, settings: MaskSettings) -> Volume:
     pixdim = np.abs(header["pixdim"][1:4]).astype(float)
-    sform, qform = (_usable(get(coded=True)[0]) for get in (header.get_sform, header.get_qform))
-    forms = {"sform": sform, "qform": qform, "pixdim": _usable(np.diag([*pixdim, 1.0]))}
+    sform = qform = unit = None
+    if isinstance(header, nib.Nifti1Header):
+        sform, qform = (usable(get(coded=True)[0]) for get in (header.get_sform, header.get_qform))
+        unit = _UNITS.get(int(header["xyzt_units"]) % 8)
+    forms = {"sform": sform, "qform": qform, "pixdim": usable(np.diag([*pixdim, 1.0]))}
     choice: str = settings.affine
     if choice == "auto":
         choice = _trusted_form(sform, qform, pixdim, name)
@@ -154,8 +104,10 @@ def _geometry(header: Any, name: str, settings: MaskSettings) -> tuple[Affine, s
         raise SubjectError(f"{name} has no usable {choice}. Change preprocess.masks.affine.")
     if choice == "pixdim" and sform is not None:
         affine = sform * [*(pixdim / voxel_spacing(sform)), 1.0]
-    placeholder = np.allclose(affine[:3], np.diag(np.diag(affine))[:3])
-    return affine.copy(), choice, choice != "pixdim" and not placeholder
+    oriented = choice != "pixdim" and not looks_made_up(affine, values.shape)
+    rival = settings.affine == "auto" and choice == "sform"
+    rival = rival and np.allclose(voxel_spacing(affine), pixdim, rtol=0.01)
+    return Volume(values, affine, oriented, choice, unit, qform if rival else None)
 
 
 def _trusted_form(sform: Affine | None, qform: Affine | None, pixdim: np.ndarray, name: str) -> str:
@@ -175,12 +127,3 @@ def _trusted_form(sform: Affine | None, qform: Affine | None, pixdim: np.ndarray
     raise SubjectError(
         f"{name}: {conflict}. Set preprocess.masks.affine to the right one: sform, qform or pixdim."
     )
-
-
-def _millimetres_per_unit(header: Any, affine: Affine, settings: MaskSettings) -> float:
-    if settings.units != "auto":
-        return 1000.0 if settings.units == "m" else 1.0
-    microns = int(header["xyzt_units"]) % 8 == 3
-    largest = voxel_spacing(affine).max()
-    # No cardiac voxel is under 0.05 mm or over 50 mm, whatever unit the header names.
-    return 1000.0 if largest < 0.05 else 0.001 if microns and largest > 50 else 1.0

@@ -36,11 +36,12 @@ class MaskSettings(Settings):
     es_glob: str | None = None
     labels: Labels | None = None
     affine: Literal["auto", "sform", "qform", "pixdim"] = "auto"
-    units: Literal["auto", "mm", "m"] = "auto"
+    units: Literal["auto", "mm", "m", "cm", "um"] = "auto"
     apex: Literal["auto", "first_slice", "last_slice"] = "auto"
     allow_cropped: bool = False
     realign_slices: bool = True
     max_megavoxels: PositiveFloat = 300
+    max_unpacked_gb: PositiveFloat = 50
 
     @model_validator(mode="after")
     def _globs_in_pairs(self) -> Self:

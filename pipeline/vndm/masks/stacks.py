@@ -8,13 +8,16 @@ from scipy.interpolate import PchipInterpolator
 
 from vndm.core.arrays import Vector, transform, unit
 from vndm.core.errors import SubjectError
+from vndm.core.findings import Finding
 from vndm.geometry.mesh import ring_angles
 from vndm.geometry.planes import perpendiculars
 from vndm.masks.settings import MaskSettings
+from vndm.masks.shifts import slice_shifts
 from vndm.masks.surfaces import Surfaces
 from vndm.masks.ventricle import Ventricle
 
 RAYS = 120
+UNCLEAR_WIDENING = 0.02
 RAY_STEP_MM = 0.25
 ANGLES = ring_angles(RAYS)
 SPOKES = np.stack([np.cos(ANGLES), np.sin(ANGLES)], axis=1)
@@ -34,15 +37,58 @@ class Slice:
         return self.centre + 2 * (self.outer[:, None] * SPOKES).mean(axis=0)
 
 
-def stack_surfaces(phases: list[Ventricle], axis: int, settings: MaskSettings) -> list[Surfaces]:
+@dataclass(frozen=True)
+class Stack:
+    surfaces: list[Surfaces]  # one per phase
+    shift_mm: float  # root mean square of the slices' breath-hold shifts
+    findings: list[Finding]
+
+
+def stack_surfaces(phases: list[Ventricle], axis: int, settings: MaskSettings) -> Stack:
     """Orientation and slice shifts come from the first phase, ED, and hold for the rest."""
     up = _towards_base(phases[0], axis, settings)
+    for phase in phases[1:]:
+        if _widening(phase, up) < -UNCLEAR_WIDENING and _widening(phases[0], up) > 0:
+            raise SubjectError(
+                f"{phase.notes[0]} narrows towards ED's base, so its slices are in reverse order: "
+                "one of the two stacks is upside down. Save ED and ES in the same slice order."
+            )
     stack_from_world = np.eye(4)
     stack_from_world[:3, :3] = [*perpendiculars(up), up]
-    stacks = [_slices(phase, stack_from_world) for phase in phases]
+    traced = [_slices(phase, stack_from_world) for phase in phases]
+    findings = [finding for stack in traced for finding in _lid_findings(stack)]
+    stacks = [stack[: _top_ring(stack) + 1] for stack in traced]
+    heights = np.array([one.height for one in stacks[0]])
+    shifts = slice_shifts(heights, np.array([one.middle for one in stacks[0]]))
     if settings.realign_slices:
-        stacks = _realigned(stacks)
-    return [_surfaces(stack).moved(stack_from_world.T) for stack in stacks]
+        stacks = [_realigned(stack, stacks[0], shifts) for stack in stacks]
+    surfaces = [_surfaces(stack).moved(stack_from_world.T) for stack in stacks]
+    return Stack(surfaces, float(np.sqrt((shifts**2).sum(axis=1).mean())), findings)
+
+
+def _widening(ventricle: Ventricle, up: Vector) -> float:
+    """Positive if the heart widens that way. Both ventricles narrow towards the apex."""
+    steps = unit(ventricle.world_from_voxel[:3, :3].T) @ up
+    axis = int(np.abs(steps).argmax())
+    area = np.moveaxis(ventricle.solid | ventricle.rv, axis, 0).sum(axis=(1, 2))
+    area = area[np.moveaxis(ventricle.solid, axis, 0).any(axis=(1, 2))]
+    return float(np.linspace(-1, 1, len(area)) @ area / area.sum() * np.sign(steps[axis]))
+
+
+def _top_ring(slices: list[Slice]) -> int:
+    return max(index for index, one in enumerate(slices) if one.inner is not None)
+
+
+def _lid_findings(slices: list[Slice]) -> list[Finding]:
+    """A full disc of wall on top of the cavity is an outer contour without its inner one."""
+    ring, *above = slices[_top_ring(slices) :]
+    if not above or above[0].outer.min() < 0.6 * ring.outer.mean():
+        return []
+    message = (
+        "The basal slice has wall but no inner contour, so the cavity is too small and the wall "
+        "too large. Draw the contour, or clear the slice."
+    )
+    return [Finding("missing_contour", "serious", message)]
 
 
 def _towards_base(ventricle: Ventricle, axis: int, settings: MaskSettings) -> Vector:
@@ -52,16 +98,13 @@ def _towards_base(ventricle: Ventricle, axis: int, settings: MaskSettings) -> Ve
         along_file_axes = unit(ventricle.file_affine[:3, :3].T) @ normal
         towards_last = normal * np.sign(along_file_axes[np.abs(along_file_axes).argmax()])
         return towards_last if settings.apex == "first_slice" else -towards_last
-    # Both ventricles narrow towards the apex.
-    area = np.moveaxis(ventricle.solid | ventricle.rv, axis, 0).sum(axis=(1, 2))
-    area = area[np.moveaxis(ventricle.solid, axis, 0).any(axis=(1, 2))]
-    widening = np.linspace(-1, 1, len(area)) @ area / area.sum()
-    if abs(widening) < 0.02:
+    widening = _widening(ventricle, normal)
+    if abs(widening) < UNCLEAR_WIDENING:
         raise SubjectError(
             "the stack is as wide at one end as at the other, so the apex is unclear. Set "
             "preprocess.masks.apex to first_slice or last_slice."
         )
-    return normal * np.sign(widening * (normal @ columns[axis]))
+    return normal * np.sign(widening)
 
 
 def _slices(ventricle: Ventricle, stack_from_world: np.ndarray) -> list[Slice]:
@@ -79,7 +122,7 @@ def _slices(ventricle: Ventricle, stack_from_world: np.ndarray) -> list[Slice]:
             f"only {len(hollow)} of the slices show a wall around a cavity. A short-axis stack "
             "must cover the ventricle from base to apex."
         )
-    return slices[: hollow[-1] + 1]
+    return slices
 
 
 def _trace(ventricle: Ventricle, axis: int, index: int, affine: np.ndarray) -> Slice | None:
@@ -113,30 +156,17 @@ def _trace(ventricle: Ventricle, axis: int, index: int, affine: np.ndarray) -> S
     return Slice(centre[2], centre[:2], np.maximum(inner, 1), np.maximum(outer, 2))
 
 
-def _realigned(stacks: list[list[Slice]]) -> list[list[Slice]]:
-    """Put the ED slices' centres on a straight line; one breath-hold shifts all phases alike."""
-    heights = np.array([one.height for one in stacks[0]])
-    middles = np.array([one.middle for one in stacks[0]])
-    first, second = np.triu_indices(len(heights), 1)
-    slopes = (middles[first] - middles[second]) / (heights[first] - heights[second])[:, None]
-    slope = _geometric_median(slopes)
-    start = _geometric_median(middles - heights[:, None] * slope)
+def _realigned(stack: list[Slice], ed: list[Slice], shifts: np.ndarray) -> list[Slice]:
+    """Undo the shifts found at ED; one breath-hold shifts all phases alike."""
+    heights = np.array([one.height for one in ed])
 
     def moved(one: Slice) -> Slice:
         twin = np.abs(heights - one.height).argmin()
-        seen = middles[twin] if abs(heights[twin] - one.height) < 1 else one.middle
-        return replace(one, centre=one.centre + start + one.height * slope - seen)
+        if abs(heights[twin] - one.height) < 1:
+            return replace(one, centre=one.centre - shifts[twin])
+        return replace(one, centre=one.centre + ed[twin].middle - shifts[twin] - one.middle)
 
-    return [[moved(one) for one in stack] for stack in stacks]
-
-
-def _geometric_median(points: np.ndarray) -> np.ndarray:
-    """Unlike a median per axis, this does not depend on how the stack is turned."""
-    centre = points.mean(axis=0)
-    for _ in range(30):
-        weights = 1 / (np.linalg.norm(points - centre, axis=1) + 1e-2)
-        centre = np.average(points, axis=0, weights=weights)
-    return centre
+    return [moved(one) for one in stack]
 
 
 def _surfaces(slices: list[Slice]) -> Surfaces:

@@ -10,8 +10,13 @@ from vndm.core.arrays import Affine, Points, Vector, Voxels, transform, unit
 from vndm.core.errors import SubjectError
 from vndm.geometry.planes import fit_plane
 from vndm.masks.cleaning import largest_piece
-from vndm.masks.nifti import voxel_spacing
+from vndm.masks.grids import voxel_spacing
 from vndm.masks.ventricle import Ventricle
+
+CLOSED = (
+    "the wall is closed all round, so the base cannot be found. Remove the wall label over the "
+    "mitral opening."
+)
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Surfaces:
     def moved(self, affine: Affine) -> "Surfaces":
         points = (transform(affine, p) for p in (self.inner, self.outer, self.base_centre))
         inner, outer, centre = points
-        return Surfaces(inner, outer, centre, affine[:3, :3] @ self.base_normal)
+        return Surfaces(inner, outer, centre, unit(affine[:3, :3] @ self.base_normal))
 
 
 def openings(ventricle: Ventricle) -> tuple[Voxels, Voxels]:
@@ -42,10 +47,7 @@ def fine_surfaces(ventricle: Ventricle) -> Surfaces:
     affine = ventricle.world_from_voxel
     opening = openings(ventricle)[0]
     if opening.sum() < 10:
-        raise SubjectError(
-            "the wall is closed all round, so the base cannot be found. Remove the wall label "
-            "over the mitral opening."
-        )
+        raise SubjectError(CLOSED)
     inner, inner_normals, inner_voxels = _boundary(ventricle.cavity, affine)
     outer, outer_normals, outer_voxels = _boundary(ventricle.solid, affine)
     lid = _near(opening, inner_voxels)

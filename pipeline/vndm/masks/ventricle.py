@@ -5,19 +5,25 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
 
-from vndm.core.arrays import Affine, Voxels
-from vndm.core.errors import SubjectError, VndmError
+from vndm.core.arrays import Affine, Voxels, transform
+from vndm.core.errors import SubjectError
 from vndm.core.findings import Finding
-from vndm.masks import cleaning
-from vndm.masks.labels import identify_labels, regions_of, snap_to_labels
-from vndm.masks.layouts import Subject
-from vndm.masks.nifti import Source, Volume, read_volume, voxel_spacing
-from vndm.masks.settings import Labels, MaskSettings
+from vndm.masks import cleaning, size
+from vndm.masks.frames import Frame, choose_phases, read_frames
+from vndm.masks.grids import voxel_spacing
+from vndm.masks.labels import regions_of
+from vndm.masks.layouts import Subject, find_mask, named_phase
+from vndm.masks.regions import opening_tilt_deg, thick_axis
+from vndm.masks.right_wall import right_wall
+from vndm.masks.settings import MaskSettings
+from vndm.masks.sources import Source
 
-THICK_SLICE_MM = 4.0
-PLAUSIBLE_WALL_ML = (2.0, 800.0)
+OBLIQUE_DEG = 30.0  # slices further than this from the base are no short-axis stack
+FORMS_APART_MM = 0.5
+SYSTOLIC = 0.65  # cavity over wall; healthy hearts have over 1 at ED
+WALL_CHANGE = (0.65, 1.6)  # ES wall over ED wall
+
 NO_ORIENTATION = Finding(
     "no_orientation",
     "warning",
@@ -29,6 +35,16 @@ NO_RV = Finding(
     "warning",
     "The mask has no right ventricle. The septum is assumed to face the patient's right "
     "and front, so the segments' names may be wrong.",
+)
+CAVITY_GUESSED = Finding(
+    "cavity_from_wall",
+    "note",
+    "The mask has no label for the cavity, so the space that the wall encloses is taken for it.",
+)
+RV_WALL = Finding(
+    "rv_wall_removed",
+    "note",
+    "The wall's label includes the right ventricle's free wall, which was left out.",
 )
 
 
@@ -48,133 +64,150 @@ class Ventricle:
     findings: tuple[Finding, ...] = ()
     form: str = "sform"  # the header field that `world_from_voxel` came from
     other_world: Affine | None = None  # from this world to the other form's, where they differ
+    scale: float = 1.0  # real millimetres per unit of the heart frame
+    oblique: bool = False  # whether thick slices run far from the short axis
+
+    def with_findings(self, *findings: Finding) -> "Ventricle":
+        return replace(self, findings=(*self.findings, *findings))
 
 
 def read_mask(path: Path, settings: MaskSettings) -> Ventricle:
-    """The ED ventricle of whatever a user gives as the mask."""
-    if not path.exists():
-        raise VndmError(f"Cannot read {path}: no such file. Check the path.")
-    return read_single(Source(path.parent, path.name), settings)
+    """The ED ventricle of whatever a user gives as the mask: a file in any format, or a folder."""
+    source = find_mask(path, settings)
+    ventricle = read_single(source, settings)
+    return ventricle.with_findings(*_phase_findings(ventricle, source))
 
 
 def read_single(source: Source, settings: MaskSettings) -> Ventricle:
     """The ventricle of a 3D file, or the fullest one of a 4D file."""
-    return _phases([source], settings)[0]
+    phases, findings = choose_phases(read_frames([source], settings))
+    about_ed = [finding for finding in findings if finding.level == "note"]
+    return _ventricle(phases[0], settings, None).with_findings(*about_ed)
 
 
 def read_pair(subject: Subject, settings: MaskSettings) -> tuple[Ventricle, Ventricle]:
     if subject.problem:
         raise SubjectError(subject.problem)
-    phases = _phases(list(subject.sources), settings)
+    frames = read_frames(list(subject.sources), settings)
+    phases, findings = choose_phases(frames)
     if len(phases) < 2:
         raise SubjectError(
-            f"{subject.sources[0].name} has one labelled frame and no partner. Put ED and ES in "
-            "the file names, or name them with preprocess.masks.ed_glob and es_glob."
+            f"{subject.sources[0].name} has one wholly labelled frame and no partner. Contour ES "
+            "on every slice, put ED and ES in the file names, or name them with "
+            "preprocess.masks.ed_glob and es_glob."
         )
-    return phases[0], phases[1]
-
-
-def _phases(sources: list[Source], settings: MaskSettings) -> list[Ventricle]:
-    """The frames with the largest and the smallest cavity, in that order."""
-    frames = []
-    for source in sources:
-        volume = read_volume(source, settings)
-        labelled = [t for t in range(volume.values.shape[3]) if volume.values[..., t].any()]
-        if not labelled:
-            raise SubjectError(f"{source.name} has no labelled voxel. Export the mask again.")
-        for frame in labelled:
-            name = source.name + (f" frame {frame}" if volume.values.shape[3] > 1 else "")
-            frames.append(_Frame(name, volume, frame))
-    labels = settings.labels or frames[0].identify()
-    sizes = [frame.cavity_ml(labels) for frame in frames]
-    largest, smallest = int(np.argmax(sizes)), int(np.argmin(sizes))
-    if len(frames) > 1 and largest == smallest:
-        raise SubjectError("every frame has the same cavity. Check that ED and ES differ.")
-    phases = [frames[i].ventricle(labels) for i in dict.fromkeys([largest, smallest])]
-    if len(sources) == 2 and largest > smallest:
+    ed = _ventricle(phases[0], settings, None)
+    es = _ventricle(phases[1], settings, ed)
+    if len(subject.sources) == 2 and frames.index(phases[0]) > frames.index(phases[1]):
         note = "ED and ES were swapped: the larger cavity is taken as ED"
-        phases[0] = replace(phases[0], notes=(*phases[0].notes, note))
-    return phases
-
-
-class _Frame:
-    """A frame cropped to its labels, with axes in one order whatever the file's."""
-
-    def __init__(self, name: str, volume: Volume, frame: int) -> None:
-        self.name, self.volume = name, volume
-        order = nib.orientations.io_orientation(volume.world_from_voxel)
-        values = nib.orientations.apply_orientation(volume.values[..., frame], order)
-        reorder = nib.orientations.inv_ornt_aff(order, volume.values.shape[:3])
-        boxes = ndimage.find_objects((np.abs(values) > 0.05).astype(np.uint8))
-        if not boxes:
-            raise SubjectError(f"{name} has no labelled voxel. Export the mask again.")
-        self.affine = volume.world_from_voxel @ reorder
-        self.affine[:, 3] = self.affine @ [*(edge.start for edge in boxes[0]), 1]
-        border = np.ones(values.shape, bool)
-        border[1:-1, 1:-1, 1:-1] = False
-        self.border = border[boxes[0]].copy()
-        self.voxel_ml = abs(np.linalg.det(self.affine)) / 1000
-        try:
-            self.values = snap_to_labels(values[boxes[0]].copy())
-        except SubjectError as error:
-            raise SubjectError(f"{name}: {error}") from error
-
-    def identify(self) -> Labels:
-        try:
-            return identify_labels(self.values)
-        except SubjectError as error:
-            cut = (
-                " The edge of the image cuts through the labels, which may have opened the wall; "
-                "to use it anyway, also set preprocess.masks.allow_cropped."
-            )
-            hint = cut if self.values[self.border].any() else ""
-            raise SubjectError(f"{self.name}: {error}{hint}") from error
-
-    def cavity_ml(self, labels: Labels) -> float:
-        return float((self.values == labels.cavity).sum() * self.voxel_ml)
-
-    def ventricle(self, labels: Labels) -> Ventricle:
-        try:
-            cavity, wall, rv = regions_of(self.values, labels)
-        except SubjectError as error:
-            raise SubjectError(f"{self.name}: {error}") from error
-        self._check_size(wall)
-        spacing = voxel_spacing(self.affine)
-        thick = spacing.max() >= THICK_SLICE_MM and spacing.max() > 1.5 * np.median(spacing)
-        slice_axis = int(spacing.argmax()) if thick else None
-        rv_label = "no RV" if labels.rv is None else f"RV {labels.rv:g}"
-        notes = [self.name, self.volume.description]
-        notes.append(f"cavity {labels.cavity:g}, wall {labels.wall:g}, {rv_label}")
-        solid = cavity | wall
-        if filled := cleaning.fill_missing_slices(cavity, solid):
-            notes.append(f"{filled} missing slice interpolated")
-        whole = solid.sum()
-        solid = cleaning.without_islands(solid, slice_axis)
-        if solid.sum() < 0.9 * whole or not (cavity & solid).any():
-            raise SubjectError(
-                f"{self.name}: the ventricle is in separate pieces, as when several slices in a "
-                "row are unlabelled. Label the missing slices."
-            )
-        cavity = cleaning.with_papillary_muscles(cavity & solid, solid, spacing)
-        return Ventricle(
-            cavity=cavity,
-            solid=solid,
-            rv=rv,
-            border=self.border,
-            world_from_voxel=self.affine,
-            slice_axis=slice_axis,
-            file_affine=self.volume.world_from_voxel,
-            oriented=self.volume.oriented,
-            cavity_ml=float(cavity.sum() * self.voxel_ml),
-            wall_ml=float((solid & ~cavity).sum() * self.voxel_ml),
-            notes=tuple(notes),
-            findings=(NO_ORIENTATION,) * (not self.volume.oriented) + (NO_RV,) * (not rv.any()),
+        ed = replace(ed, notes=(*ed.notes, note))
+    if not WALL_CHANGE[0] < es.wall_ml / ed.wall_ml < WALL_CHANGE[1]:
+        message = (
+            f"The wall measures {ed.wall_ml:.3g} ml at ED but {es.wall_ml:.3g} ml at ES. Check "
+            "that both are of one heart, with one spacing, and contoured on every slice."
         )
+        findings.append(Finding("wall_volume_differs", "serious", message))
+    return ed.with_findings(*findings), es
 
-    def _check_size(self, wall: Voxels) -> None:
-        wall_ml = wall.sum() * self.voxel_ml
-        if not PLAUSIBLE_WALL_ML[0] < wall_ml < PLAUSIBLE_WALL_ML[1]:
-            raise SubjectError(
-                f"{self.name}: the wall measures {wall_ml:.3g} ml ({self.volume.description}), "
-                "which no human heart does. Check preprocess.masks.units, affine and labels."
-            )
+
+def _ventricle(frame: Frame, settings: MaskSettings, ed: Ventricle | None) -> Ventricle:
+    """`ed` is given for the later phase, which keeps its scale."""
+    volume, labels, stated = frame.volume, frame.labels, settings.units != "auto"
+    with frame.named_errors():
+        cavity, wall, rv = regions_of(frame.values, labels)
+        solid_ml = (cavity | wall).sum() * frame.voxel_ml
+        if ed is None:
+            size.check_proportions(cavity | wall, frame.spacing)
+            size.check_size(solid_ml, frame.spacing, not volume.oriented and not stated)
+        scale = ed.scale if ed else size.heart_scale(solid_ml)
+        spacing = frame.spacing / scale
+        axis = thick_axis(spacing)
+        solid = cavity | wall
+        notes, findings = cleaning.fill_gaps(cavity, solid, axis)
+        oblique = axis is not None and opening_tilt_deg(cavity, solid, spacing, axis) > OBLIQUE_DEG
+        if (
+            ed
+            and ed.slice_axis is not None
+            and np.allclose(ed.file_affine, volume.world_from_voxel)
+        ):
+            oblique = ed.oblique
+        if (
+            other := right_wall(cavity, solid & ~cavity, rv, spacing, None if oblique else axis)
+        ).any():
+            solid &= ~other
+            findings.append(RV_WALL)
+        cavity, solid = cleaning.tidied(cavity, solid, spacing, axis)
+    other_world, conflict = _other_world(frame, solid, scale)
+    findings += _storage_findings(frame) + conflict
+    if ed is None:
+        findings += [NO_ORIENTATION] * (not volume.oriented) + [NO_RV] * (not rv.any())
+        findings += size.size_findings(solid_ml, frame.spacing, not volume.oriented, stated)
+    return Ventricle(
+        cavity=cavity,
+        solid=solid,
+        rv=rv,
+        border=frame.border,
+        world_from_voxel=frame.affine,
+        slice_axis=axis,
+        file_affine=volume.world_from_voxel,
+        oriented=volume.oriented,
+        cavity_ml=float(cavity.sum() * frame.voxel_ml),
+        wall_ml=float((solid & ~cavity).sum() * frame.voxel_ml),
+        notes=(*_description(frame), *notes),
+        findings=tuple(findings),
+        form=volume.form,
+        other_world=other_world,
+        scale=scale,
+        oblique=oblique,
+    )
+
+
+def _description(frame: Frame) -> tuple[str, str, str]:
+    volume, labels = frame.volume, frame.labels
+    affine = volume.world_from_voxel
+    axes = "".join(nib.aff2axcodes(affine)) if volume.oriented else "no real orientation"
+    cavity = "no cavity" if frame.cavity_guessed else f"cavity {labels.cavity:g}"
+    rv = "no RV" if labels.rv is None else f"RV {labels.rv:g}"
+    header = f"{size.spacing_text(voxel_spacing(affine))} from {volume.form}, {axes}"
+    return frame.name, header, f"{cavity}, wall {labels.wall:g}, {rv}"
+
+
+def _storage_findings(frame: Frame) -> list[Finding]:
+    findings = [CAVITY_GUESSED] * frame.cavity_guessed
+    if frame.volume.overlap > 0.03:
+        message = (
+            f"Two of the mask's structures share {frame.volume.overlap:.0%} of the smaller one, "
+            "which keeps those voxels. Remove the overlap if that is wrong."
+        )
+        findings.append(Finding("structures_overlap", "warning", message))
+    return findings
+
+
+def _other_world(frame: Frame, solid: Voxels, scale: float) -> tuple[Affine | None, list[Finding]]:
+    if frame.volume.other_form is None:
+        return None, []
+    move = frame.volume.other_form @ np.linalg.inv(frame.volume.world_from_voxel)
+    points = transform(frame.affine, np.argwhere(solid)[::20])
+    apart = np.linalg.norm(transform(move, points) - points, axis=1).max()
+    if apart < FORMS_APART_MM * scale:
+        return None, []
+    angle = np.degrees(np.arccos(np.clip((np.trace(move[:3, :3]) - 1) / 2, -1, 1)))
+    message = (
+        f"The mask's sform and qform differ by {angle:.0f} degrees and up to {apart:.2g} mm at the "
+        "heart. The sform is used; preprocess.masks.affine chooses."
+    )
+    return move, [Finding("forms_differ", "warning", message)]
+
+
+def _phase_findings(ventricle: Ventricle, source: Source) -> list[Finding]:
+    """Signs that a mask given as ED's is of ES. Only the tags can settle it."""
+    ratio = ventricle.cavity_ml / ventricle.wall_ml
+    named = named_phase(source.name) == "ES"
+    if ratio > (1.0 if named else SYSTOLIC):
+        return []
+    message = (
+        f"The mask's cavity is only {ratio:.2f} times its wall"
+        f"{' and its name says ES' if named else ''}, as at end-systole or in hypertrophy. "
+        "Check that it is the ED mask."
+    )
+    return [Finding("mask_looks_systolic", "serious" if named else "warning", message)]
