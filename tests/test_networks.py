@@ -8,7 +8,7 @@ from vndm.core.errors import VndmError
 from vndm.geometry.mesh import sub_grid
 from vndm.networks.attention import Neighbourhood, VectorAttention
 from vndm.networks.cues import Cues
-from vndm.networks.flow import ConditionalFlow, flow
+from vndm.networks.flow import TABLEAUX, ConditionalFlow, flow, one_step
 from vndm.networks.inference import Normalisation, hierarchy_of, roll_out
 from vndm.networks.motion import Freedom, MotionNetwork
 from vndm.networks.neighbours import join_hierarchies, nearest, nearest_by_distances
@@ -80,6 +80,15 @@ def test_flow_of_a_rotation_field():
 
     turned = flow(spin, torch.tensor([1.0, 0, 2]), "dopri5")
     np.testing.assert_allclose(turned, [np.cos(1), np.sin(1), 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", TABLEAUX)
+def test_the_step_taken_on_gpus_is_torchdiffeqs(solver):
+    def velocity(h, p):
+        return (p.roll(1) + 2 * h).sin()
+
+    points = torch.randn(20)
+    torch.testing.assert_close(one_step(velocity, points, solver), flow(velocity, points, solver))
 
 
 def test_flow_has_an_inverse():

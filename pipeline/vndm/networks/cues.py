@@ -27,7 +27,7 @@ class Cues:
     lax: Pairs
 
     def to(self, device: torch.device) -> "Cues":
-        return Cues(self.sax.to(device), self.lax.to(device))
+        return Cues(*(pairs.to(device, non_blocking=True) for pairs in (self.sax, self.lax)))
 
 
 def used_motion(pairs: Pairs, sax: bool, settings: NetworkSettings) -> Tensor:
@@ -35,13 +35,13 @@ def used_motion(pairs: Pairs, sax: bool, settings: NetworkSettings) -> Tensor:
     values = pairs[1] if settings.cue_values == "absolute" else pairs[1] - pairs[0]
     if settings.mixed_views:
         return values
-    return values * values.new_tensor([1.0, 1.0, 0.0] if sax else [0.0, 0.0, 1.0])
+    return values * ((torch.arange(3, device=values.device) < 2) == sax)
 
 
 def step_size(cues: Cues, settings: NetworkSettings) -> Tensor:
     """The mean length of the cues. Inputs are divided by it and outputs multiplied."""
     if settings.cue_values == "absolute":
-        return cues.sax.new_tensor(TYPICAL_STEP)
+        return cues.sax.new_full((), TYPICAL_STEP)
     moves = torch.cat(
         [used_motion(cues.sax, True, settings), used_motion(cues.lax, False, settings)]
     )
@@ -74,14 +74,18 @@ class ViewAttention(nn.Module):
     ) -> Tensor:
         views = [one.sax if self.sax else one.lax for one in cues]
         # A view with no cue gets a stand-in, whose output is zeroed below.
-        seen = points.new_tensor([pairs.shape[1] > 0 for pairs in views])
+        seen = [pairs.shape[1] > 0 for pairs in views]
         views = [pairs if pairs.shape[1] else pairs.new_zeros(2, 1, 3) for pairs in views]
         keys = torch.cat([pairs[0] for pairs in views])
         values = torch.cat([self._values(p, size) for p, size in zip(views, sizes, strict=True)])
         index, real = self._search(points, views)
         near = Neighbourhood.between(points.flatten(0, 1), keys, index, OFFSET_GAIN, headings, real)
         hints = self.attention(queries, keys, values, near)
-        return (hints.view(len(cues), -1) * seen[:, None]).view_as(hints)
+        if all(seen):
+            return hints
+        return torch.cat(
+            [own * any_ for own, any_ in zip(hints.chunk(len(cues)), seen, strict=True)]
+        )
 
     def _values(self, pairs: Pairs, size: Tensor) -> Tensor:
         values = used_motion(pairs, self.sax, self.settings)

@@ -11,9 +11,28 @@ from vndm.core.errors import VndmError
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
+# Butcher tableaux of torchdiffeq's fixed-step solvers: the later stages' rows, then the weights.
+TABLEAUX: dict[str, list[list[float]]] = {
+    "euler": [[1]],
+    "midpoint": [[1 / 2], [0, 1]],
+    "rk4": [[1 / 3], [-1 / 3, 1], [1, -1, 1], [1 / 8, 3 / 8, 3 / 8, 1 / 8]],
+}
+
+
+def one_step(velocity: Velocity, points: Tensor, solver: str) -> Tensor:
+    """torchdiffeq's step, without the checks of its time grid, for which a GPU's host waits."""
+    slopes, at, time = [], points, 0.0
+    for row in TABLEAUX[solver]:
+        slopes.append(velocity(points.new_full((), time), at))
+        at = points + sum(share * slope for share, slope in zip(row, slopes, strict=True))
+        time = sum(row)
+    return at
+
 
 def flow(velocity: Velocity, points: Tensor, solver: str = "rk4", inverse: bool = False) -> Tensor:
     """Carry points along `velocity(h, points)` from h = 0 to 1, or back."""
+    if points.device.type != "cpu" and solver in TABLEAUX and not inverse:
+        return one_step(velocity, points, solver)
     span = torch.tensor([1.0, 0.0] if inverse else [0.0, 1.0], device=points.device)
     options = {"max_num_steps": 200} if solver == "dopri5" else None
     try:

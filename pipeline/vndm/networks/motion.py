@@ -33,6 +33,7 @@ class Step:
     walls: Walls
     global_parameters: Float[Tensor, "subject layer u 4"]  # a1, a2, a3, tau in radians about +z
     local: Walls
+    code: Float[Tensor, "subject layer u v channel"]
 
 
 class MotionNetwork(nn.Module):
@@ -66,7 +67,7 @@ class MotionNetwork(nn.Module):
         size = sizes.view(-1, 1, 1, 1)
         change = walls.new_zeros(*walls.shape[:3], 4)
         if self.settings.global_deformation:
-            open_ = change.new_tensor([1, 1, 1, freedom >= Freedom.TWIST])
+            open_ = torch.arange(4, device=walls.device) < (4 if freedom >= Freedom.TWIST else 3)
             change = self.global_head(code.mean(dim=3)).float() * size * open_
         scales, tau = change[..., :3].exp(), change[..., 3:]
         moved = flowed = twist(walls * scales[..., None, :], tau)
@@ -80,7 +81,7 @@ class MotionNetwork(nn.Module):
                 flowed = block(flowed, code, to_space)
         apex = flowed[:, :, :1].mean(dim=3, keepdim=True).expand_as(flowed[:, :, :1])
         joined = torch.cat([apex, flowed[:, :, 1:]], dim=2)
-        return Step(joined, torch.cat([scales, tau], dim=-1), joined - moved)
+        return Step(joined, torch.cat([scales, tau], dim=-1), joined - moved, code)
 
     def _encode(
         self, walls: Walls, cues: list[Cues], hierarchy: list[Level], sizes: Tensor

@@ -45,7 +45,11 @@ class Level:
     spread_weights: Float[Tensor, "finer k"]
 
     def to(self, device: torch.device) -> "Level":
-        return Level(*(getattr(self, field.name).to(device) for field in fields(self)))
+        return Level(*(part.to(device, non_blocking=True) for part in vars(self).values()))
+
+    def indexed_by(self, dtype: torch.dtype) -> "Level":
+        parts = vars(self).values()
+        return Level(*(part if part.is_floating_point() else part.to(dtype) for part in parts))
 
 
 def build_hierarchy(
@@ -82,6 +86,8 @@ def build_hierarchy(
 
 def join_hierarchies(hierarchies: list[list[Level]]) -> list[Level]:
     """One hierarchy over the concatenated points of equally sized clouds."""
+    if len(hierarchies) == 1:
+        return hierarchies[0]
     joined, finer_size = [], 0
     for levels in zip(*hierarchies, strict=True):
         size = len(levels[0].own)
