@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
 from vndm.geometry.mesh import sub_grid
 from vndm.geometry.planes import turn_about_z
@@ -15,8 +16,11 @@ from vndm.networks.cues import Cues
 from vndm.networks.inference import Normalisation, hierarchy_of
 from vndm.networks.neighbours import Level, join_hierarchies
 from vndm.simulation.cycle import count_frames, read_material_points
-from vndm.tags.observations import read_observations
+from vndm.tags.observations import Observations, read_observations
 from vndm.training.schedule import Schedule
+
+# Per loading process; each takes about 1 MB at the paper's size.
+MOST_REMEMBERED = 1000
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,11 @@ class Batch:
 
     def to(self, device: torch.device) -> "Batch":
         cues = [[one.to(device) for one in step] for step in self.cues]
-        return Batch(self.walls.to(device), cues, [level.to(device) for level in self.hierarchy])
+        return Batch(
+            self.walls.to(device, non_blocking=True),
+            cues,
+            [level.to(device) for level in self.hierarchy],
+        )
 
 
 class Batches(Dataset):
@@ -44,7 +52,9 @@ class Batches(Dataset):
     ) -> None:
         self.files, self.schedule, self.settings = files, schedule, schedule.settings
         self.slots = range(rank, self.settings.batch_size, ranks)
-        self.shortest = min(count_frames(one.cycle) for one in files)
+        self.lengths = {one: count_frames(one.cycle) for one in files}
+        self.shortest = min(self.lengths.values())
+        self.remembered: dict[SubjectFiles, tuple[Normalisation, list[Level]]] = {}
 
     def __getitem__(self, step: int) -> Batch | VndmError:
         try:
@@ -73,20 +83,43 @@ class Batches(Dataset):
     def _sample(
         self, files: SubjectFiles, frames: int, grid: tuple | None, rng: np.random.Generator
     ) -> tuple[Tensor, list[Cues], list[Level]]:
-        first = int(rng.integers(count_frames(files.cycle) - frames + 1))
+        first = int(rng.integers(self.lengths[files] - frames + 1))
         walls = read_material_points(files.cycle, slice(first, first + frames))
-        ed = read_material_points(files.cycle, slice(1))[0]
         tags = read_observations(files.tags, range(first, first + frames))
-        if grid:
-            phase = rng.random()
-            ed, walls = sub_grid(ed, grid, phase), sub_grid(walls, grid, phase)
-        if self.settings.augment:
-            angle = rng.uniform(0, 2 * np.pi)
-            order = slice(None, None, rng.choice([1, -1]))
-            ed, walls = turn_about_z(ed, angle), turn_about_z(walls[order], angle)
-            points = turn_about_z(tags.points[order], angle)
-            tags = replace(tags, points=points, valid=tags.valid[order], active=tags.active[order])
-        normalisation = Normalisation.of(ed, self.settings.extent)
+        if grid or self.settings.augment:
+            ed = read_material_points(files.cycle, slice(1))[0]
+            if grid:
+                phase = rng.random()
+                ed, walls = sub_grid(ed, grid, phase), sub_grid(walls, grid, phase)
+            if self.settings.augment:
+                ed, walls, tags = _turned_and_maybe_reversed(ed, walls, tags, rng)
+            normalisation, hierarchy = self._prepare(ed)
+        else:
+            normalisation, hierarchy = self._prepare_once(files)
         cues = [normalisation.cues(tags, step) for step in range(frames - 1)]
-        hierarchy = hierarchy_of(normalisation.apply(ed), self.settings)
         return torch.from_numpy(normalisation.apply(walls)), cues, hierarchy
+
+    def _prepare(self, ed: Wall) -> tuple[Normalisation, list[Level]]:
+        normalisation = Normalisation.of(ed, self.settings.extent)
+        return normalisation, hierarchy_of(normalisation.apply(ed), self.settings)
+
+    def _prepare_once(self, files: SubjectFiles) -> tuple[Normalisation, list[Level]]:
+        """Unaltered, a subject's ED wall gives the same hierarchy in every epoch."""
+        if files not in self.remembered:
+            normalisation, levels = self._prepare(read_material_points(files.cycle, slice(1))[0])
+            if len(self.remembered) >= MOST_REMEMBERED:
+                return normalisation, levels
+            small = torch.int16 if len(levels[0].own) < 1 << 15 else torch.int32
+            self.remembered[files] = normalisation, [level.indexed_by(small) for level in levels]
+        normalisation, levels = self.remembered[files]
+        return normalisation, [level.indexed_by(torch.int64) for level in levels]
+
+
+def _turned_and_maybe_reversed(
+    ed: Wall, walls: Trajectory, tags: Observations, rng: np.random.Generator
+) -> tuple[Wall, Trajectory, Observations]:
+    angle = rng.uniform(0, 2 * np.pi)
+    order = slice(None, None, rng.choice([1, -1]))
+    points = turn_about_z(tags.points[order], angle)
+    tags = replace(tags, points=points, valid=tags.valid[order], active=tags.active[order])
+    return turn_about_z(ed, angle), turn_about_z(walls[order], angle), tags
