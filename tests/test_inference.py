@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import ROOT, woken
+from vndm.core.records import read_record
 from vndm.core.settings import read_yaml
 from vndm.geometry.mesh import material_grid
 from vndm.geometry.planes import turn_about_z
@@ -15,8 +16,10 @@ from vndm.networks.motion import MotionNetwork
 from vndm.networks.smoothing import StepSmoother
 from vndm.settings.params import parse_params
 from vndm.simulation.scanner import acquire
+from vndm.tags.observations import read_observations
 
 SHAPE = (5, 50, 50, 3)
+STORED = ROOT / "tests/stored"
 
 
 def network_of(settings):
@@ -72,13 +75,34 @@ def test_the_papers_inference_is_one_plain_call(one_step, params):
     np.testing.assert_allclose(rollout.local_mm[0], local_mm, atol=1e-4)
 
 
-def test_stored_parameters_rebuild_a_step_of_several_passes(one_step, params):
-    wall, tags = one_step
-    rollout = roll_out(network_of(params.variants["vndm"]), wall, tags)
+def test_stored_parameters_alone_rebuild_a_step_that_has_no_flow(one_step, params):
+    changes = {"local_deformation": False, "smooth_steps": None}
+    (wall, tags), network = one_step, network_of(params.variants["vndm"].model_copy(update=changes))
+    # Passes compose exactly only if x and y are scaled alike, and so commute with the twist.
+    head = network.global_head[-1]
+    head.weight.data[1], head.bias.data[1] = head.weight.data[0], head.bias.data[0]
+    calls = []
+    network.register_forward_hook(lambda *_: calls.append(1))
+    rollout = roll_out(network, wall, tags)
     centre, parameters = wall.mean(axis=(0, 1, 2)), rollout.global_parameters[0]
     turned = turn_about_z((wall - centre) * parameters[..., None, :3], parameters[..., 3:])
-    assert np.abs(turned + centre - wall).mean() > 0.01
-    np.testing.assert_allclose(turned + centre + rollout.local_mm[0], rollout.walls[1], atol=1e-3)
+    assert len(calls) == 3
+    assert np.abs(turned + centre - wall).mean() > 0.05
+    np.testing.assert_allclose(turned + centre, rollout.walls[1], atol=1e-3)
+    np.testing.assert_allclose(rollout.local_mm, 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("tags", ["mesh", "grid"])
+def test_a_checkpoint_of_version_0_1_gives_the_same_answers(tags):
+    """That version wrote these files: a network trained on phantoms, and its answers."""
+    network, trained_on = read_network(STORED / "network_0.1.pt")
+    path = STORED / f"rollout_0.1_{tags}.h5"
+    stored = read_record(path, "trajectory")
+    rollout = roll_out(network, stored["walls"][0], read_observations(path))
+    assert trained_on == "mesh"
+    assert np.abs(stored["walls"][-1] - stored["walls"][0]).mean() > 0.3
+    for name, found in vars(rollout).items():
+        np.testing.assert_allclose(found, stored[name], atol=1e-3)
 
 
 def test_a_step_without_cues_moves_nothing(one_step, params):
