@@ -24,6 +24,19 @@ variants:
   paper_inference: {passes: 1, smooth_steps: null}  # and no smoothing either
   seed1: {seed: 1}                               # vndm again, to tell a difference from noise
   seed2: {seed: 2}
+  from_ed:                                       # ours: each frame straight from ED; docs/from_ed.md
+    from_ed: true
+    widths: [16, 32]
+    cue_neighbours: 12
+    neighbours: 8
+    wall_features: true
+    flow_blocks: 1
+    solver: euler
+    batch_size: 4
+    learning_rate: 0.005
+    cosine_decay: true
+    max_gradient_norm: 0.5
+    validation_grid: null
 
 phantom:
   seed: 0
@@ -61,7 +74,7 @@ fit:
 
 synthesize:
   seed: 0
-  motion: paper                  # paper | varied
+  motion: paper                  # paper | varied | hard
   layers: 9                      # paper: N_w; odd layers carry tags, even ones are recovered
   twist:                         # at ES; counter-clockwise seen from the apex is positive
     level: [0.0, 0.2, 0.5, 0.8, 1.0]             # apex to base
@@ -82,6 +95,15 @@ synthesize:
     weakness: [0.4, 0.9]         # share of the motion lost at its centre
     shortening: [0.08, 0.18]     # of the long axis
     volume_loss: [0.0, 0.05]     # of the wall at ES
+  hard:                          # motion defined in space; timing, twist and shortening as in `varied`
+    volume_loss: [0.0, 0.15]     # of the wall at ES
+    lesion_share: 0.6            # share of subjects with a lesion
+    lesion_radius_mm: [9.0, 17.0]
+    lesion_weakness: [0.5, 1.0]
+    lesion_border_mm: 2.0        # how sharply it ends
+    shear: 0.12                  # sd of the shear through the wall
+    bending_mm: 2.0              # sd of the long axis's bending
+    unevenness: 0.1              # of the contraction around the wall
   quality:                       # limits for the supplement's five rules
     apex_motion_mm: 6.0          # apex_still: at most
     net_twist_deg: 4.0           # torsion: at least
@@ -119,6 +141,11 @@ train:
   lambda_s: 0.05                 # paper
   stage2_frames: 5               # paper: L_t in stage II
   batch_size: 1                  # subjects per step, over all processes
+  from_ed: false                 # ours; the next four keys and `fresh_steps` are read only with it
+  rounds: 5                      # of correction, after the first answer
+  correction_width: 64
+  max_cues: 768                  # more tags are thinned evenly
+  hard_share: 0.25               # of its training beats; the rest follow synthesize.motion
   checkpoint_seconds: 30         # at most this much training is lost to an interruption
   device: auto                   # auto | cpu | cuda
   mixed_precision: false         # bfloat16
@@ -188,6 +215,7 @@ scales:
       solver: midpoint           # euler | midpoint | rk4 | dopri5
       stage1_epochs: 100
       stage2_epochs: 6
+      fresh_steps: 200           # updates of `from_ed`, which has no epochs
       marginal_shares: [0.02, 0.04]  # when in stage I the twist, then the flow, is opened
       learning_rate: 0.004
       cosine_decay: true
@@ -222,6 +250,7 @@ scales:
       solver: midpoint
       stage1_epochs: 28
       stage2_epochs: 4
+      fresh_steps: 1000
       marginal_shares: [0.01, 0.02]
       learning_rate: 0.0035
       cosine_decay: true
@@ -256,6 +285,7 @@ scales:
       solver: rk4
       stage1_epochs: 1000        # paper: E1
       stage2_epochs: 300         # paper: E2
+      fresh_steps: 50000
       marginal_shares: [0.1, 0.2]
       learning_rate: 0.0001      # paper, with Adam
       cosine_decay: false

@@ -10,7 +10,7 @@ import torch
 
 from vndm.core.files import write_bytes
 from vndm.core.records import check_stamp, damaged, stamp
-from vndm.networks.motion import MotionNetwork
+from vndm.networks.inference import Network, build_network
 from vndm.networks.settings import NetworkSettings
 
 
@@ -38,9 +38,9 @@ def write_network(path: Path, settings: NetworkSettings, weights: dict, trained_
     write_checkpoint(path, "motion network", content)
 
 
-def read_network(path: Path) -> tuple[MotionNetwork, str]:
+def read_network(path: Path) -> tuple[Network, str]:
     """The network, and the kind of tags that it was trained on: mesh or grid."""
     content = read_checkpoint(path, "motion network")
-    network = MotionNetwork(NetworkSettings(**content["settings"]))
+    network = build_network(NetworkSettings(**content["settings"]))
     network.load_state_dict(content["weights"])
     return network.eval(), content["trained_on"]

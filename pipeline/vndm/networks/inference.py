@@ -1,48 +1,33 @@
-"""Normalised coordinates, and sequential recovery over a cycle."""
+"""Recovery over a cycle: frame by frame as in the paper, or each frame from ED."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.interpolate import make_interp_spline
 
 from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
 from vndm.geometry.mesh import sub_grid
 from vndm.geometry.planes import turn_about_z
+from vndm.networks.controls import AROUND, BASIS
 from vndm.networks.cues import Cues
 from vndm.networks.feedback import Feedback
+from vndm.networks.frames import TaggedHeart, join_frames
+from vndm.networks.from_ed import FromEdNetwork
 from vndm.networks.motion import MotionNetwork
 from vndm.networks.neighbours import Level, build_hierarchy
+from vndm.networks.normalisation import Normalisation
 from vndm.networks.settings import NetworkSettings
 from vndm.networks.smoothing import StepSmoother
 from vndm.tags.observations import Observations
 
+Network = MotionNetwork | FromEdNetwork
+FRAMES_AT_ONCE = 8
 
-@dataclass(frozen=True)
-class Normalisation:
-    """Per axis as in the paper, but x and y share a scale so that a twist stays a rotation."""
 
-    centre_mm: np.ndarray
-    scale_mm: np.ndarray
-
-    @classmethod
-    def of(cls, ed: Wall, extent: float) -> "Normalisation":
-        centre = ed.reshape(-1, 3).mean(axis=0)
-        reach = np.abs(ed - centre).max(axis=(0, 1, 2))
-        reach[:2] = reach[:2].max()
-        return cls(centre, reach / extent)
-
-    def apply(self, points_mm: np.ndarray) -> np.ndarray:
-        return ((points_mm - self.centre_mm) / self.scale_mm).astype(np.float32)
-
-    def undo(self, points: np.ndarray) -> np.ndarray:
-        return points * self.scale_mm + self.centre_mm
-
-    def cues(self, observations: Observations, step: int) -> Cues:
-        return self.views(*(np.stack(observations.cues(step, sax)) for sax in (True, False)))
-
-    def views(self, sax_mm: np.ndarray, lax_mm: np.ndarray) -> Cues:
-        return Cues(torch.from_numpy(self.apply(sax_mm)), torch.from_numpy(self.apply(lax_mm)))
+def build_network(settings: NetworkSettings) -> Network:
+    return FromEdNetwork(settings) if settings.from_ed else MotionNetwork(settings)
 
 
 def hierarchy_of(wall: np.ndarray, settings: NetworkSettings) -> list[Level]:
@@ -62,6 +47,8 @@ def choose_device(name: str, index: int = 0) -> torch.device:
 
 @dataclass(frozen=True)
 class Rollout:
+    """A step leads to the next frame from the one before it, or with `from_ed` from ED."""
+
     walls: Trajectory
     global_parameters: np.ndarray  # (step, layer, u, [a1, a2, a3, tau])
     local_mm: np.ndarray  # (step, layer, u, v, 3)
@@ -95,15 +82,21 @@ class _Stepper:
     def _answer(self, wall: Wall, cues: Cues) -> tuple[Wall, np.ndarray]:
         asked = torch.from_numpy(self.smoother.asked(wall))[None].to(self.device)
         answer = self.network(asked, [cues.to(self.device)], self.hierarchy)
-        if not answer.walls.isfinite().all():
-            raise VndmError("The network's output is not finite. Lower train.learning_rate.")
+        _require_finite(answer.walls)
         moved = wall + self.smoother.field((answer.walls - asked)[0].cpu().numpy())
         parameters = self.smoother.function(answer.global_parameters[0].cpu().numpy())
         return moved.astype(np.float32), parameters.astype(np.float32)
 
 
+def _require_finite(output: torch.Tensor) -> None:
+    if not output.isfinite().all():
+        raise VndmError("The network's output is not finite. Lower train.learning_rate.")
+
+
 @torch.no_grad()
-def roll_out(network: MotionNetwork, ed: Wall, observations: Observations) -> Rollout:
+def roll_out(network: Network, ed: Wall, observations: Observations) -> Rollout:
+    if isinstance(network, FromEdNetwork):
+        return _each_from_ed(network, ed, observations)
     stepper = _Stepper(network, ed, observations)
     wall, steps = stepper.normalisation.apply(ed), []
     for step in range(observations.frames - 1):
@@ -112,3 +105,24 @@ def roll_out(network: MotionNetwork, ed: Wall, observations: Observations) -> Ro
     moved, parameters, local = map(np.stack, zip(*steps, strict=True))
     trajectory = np.concatenate([ed[None], stepper.normalisation.undo(moved)])
     return Rollout(trajectory, parameters, local * stepper.normalisation.scale_mm)
+
+
+def _each_from_ed(network: FromEdNetwork, ed: Wall, observations: Observations) -> Rollout:
+    heart = TaggedHeart(ed, observations, network.settings)
+    # A frame that shows no tag keeps the wall of the last one that does.
+    shown = np.maximum.accumulate(heart.tags.valid.any(axis=1) * np.arange(observations.frames))
+    fields, parameters = [], []
+    for first in range(1, len(shown), FRAMES_AT_ONCE):
+        frames = join_frames([(heart, frame) for frame in shown[first : first + FRAMES_AT_ONCE]])
+        answer = network(frames.to(next(network.parameters()).device))
+        fields.append(network.field.on_grid(answer.fields[-1], ed.shape).cpu())
+        parameters.append(answer.global_parameters.cpu())
+    displacement = torch.cat(fields)
+    _require_finite(displacement)
+    moved, scale = ed + displacement.numpy(), heart.normalisation
+    spline = make_interp_spline(
+        BASIS.control_material()[::AROUND, 0], torch.cat(parameters).numpy(), 1, axis=1
+    )
+    by_ring = np.repeat(spline(np.linspace(0, 1, ed.shape[1]))[:, None], len(ed), axis=1)
+    turned = turn_about_z(scale.apply(ed) * by_ring[..., None, :3], by_ring[..., 3:])
+    return Rollout(np.concatenate([ed[None], moved]), by_ring, moved - scale.undo(turned))

@@ -28,6 +28,11 @@ class NetworkSettings(Settings):
     # Params and checkpoints without these two get the paper's inference.
     passes: Count = 1
     smooth_steps: tuple[Annotated[int, Field(ge=4)], Count] | None = None
+    # Ours; the rest are read only with `from_ed`.
+    from_ed: bool = False
+    rounds: Count = 5
+    correction_width: Annotated[int, Field(gt=0, multiple_of=8)] = 64
+    max_cues: Count = 768
 
     @model_validator(mode="after")
     def _deforms(self) -> Self:

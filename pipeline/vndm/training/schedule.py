@@ -20,10 +20,14 @@ class Schedule:
 
     @property
     def stage1_steps(self) -> int:
+        if self.settings.from_ed:
+            return self.settings.fresh_steps
         return self.settings.stage1_epochs * self.steps_per_epoch
 
     @property
     def steps(self) -> int:
+        if self.settings.from_ed:
+            return self.stage1_steps
         return self.stage1_steps + self.settings.stage2_epochs * self.steps_per_epoch
 
     def frames(self, step: int) -> int:

@@ -36,6 +36,9 @@ class TrainSettings(NetworkSettings):
     nodes: Count
     rendezvous: str | None
     launcher: tuple[str, ...]
+    # Read only with `from_ed`, which has no epochs and no stages.
+    fresh_steps: Count = 2000
+    hard_share: Share = 0.25
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
