@@ -10,15 +10,22 @@ from vndm.core import folders
 from vndm.core.cohort import Cohort
 from vndm.core.command import plain_errors
 from vndm.core.files import digest, write_text
-from vndm.core.work import WORK, for_each_subject, keyed_folder, loaded_code_digest
+from vndm.core.work import WORK, for_each_subject
 from vndm.networks.checkpoints import write_network
 from vndm.settings.params import load_params
 from vndm.simulation.settings import ClipSettings
 from vndm.tags.observations import read_observations
 from vndm.training.blending import write_blended_heart
+from vndm.training.fresh import Simulator
 from vndm.training.launch import launch, needs_launch, process_group, started_by_torchrun
 from vndm.training.samples import SubjectFiles
+from vndm.training.superseded import CHECKPOINT, Superseded, run_key
 from vndm.training.trainer import Trainer
+
+PHANTOM_WARNING = (
+    "Warning: scale is paper, but data.dir is still the made-up phantoms. Training may take days, "
+    "and its results will say nothing about real hearts. See docs/reproducing.md."
+)
 
 
 def blended_hearts(count: int, train: list[SubjectFiles], clip: ClipSettings) -> list[SubjectFiles]:
@@ -46,7 +53,10 @@ def main(variant: str) -> None:
         ]
         for split in ("train", "validation")
     )
-    train += blended_hearts(settings.blended_hearts, train, params.clip)
+    if params.scale == "paper" and params.data_dir == folders.PHANTOM and not started_by_torchrun():
+        print(PHANTOM_WARNING, file=sys.stderr)
+    if not settings.from_ed:
+        train += blended_hearts(settings.blended_hearts, train, params.clip)
     if needs_launch(settings):
         launch(settings, "stages.train", [variant])
         return
@@ -54,12 +64,18 @@ def main(variant: str) -> None:
         digest(*(path for one in files for path in dict.fromkeys((one.cycle, one.tags))))
         for files in (train, validation)
     ]
-    side = keyed_folder(
-        WORK / "train" / variant, digest(loaded_code_digest(), repr(settings), *data)
-    )
+    fits = [folders.FIT / f"{name}.h5" for name in cohort.subjects("train")]
+    if settings.from_ed:
+        data.append(digest(repr((params.synthesize, params.clip)), *fits))
+    checkpoint = WORK / "train" / variant / run_key(settings, *data) / CHECKPOINT
     with process_group(settings):
-        trainer = Trainer(settings, train, validation)
-        progress = trainer.run(side / "last.pt")
+        trainer = Trainer(
+            settings, train, validation, Simulator(fits, params.synthesize, params.clip)
+        )
+        superseded = Superseded(checkpoint)
+        if trainer.rank == 0:
+            superseded.announce()
+        progress = trainer.run(checkpoint, superseded.drop_behind)
     if trainer.rank == 0:
         out, tags = (
             folders.TRAIN / variant,

@@ -1,20 +1,22 @@
 import errno
-import pickle
+import os
 
 import pytest
 import torch
 from torch import distributed, multiprocessing
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, woken
 from vndm.core.errors import VndmError
 from vndm.core.records import read_record, write_record
 from vndm.core.settings import read_yaml
-from vndm.networks.checkpoints import read_checkpoint
+from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.networks.motion import Freedom
 from vndm.settings.params import parse_params
 from vndm.simulation.scanner import acquire
 from vndm.tags.observations import observation_record
+from vndm.training import samples
 from vndm.training.samples import SubjectFiles
+from vndm.training.superseded import Superseded, run_key
 from vndm.training.trainer import Trainer
 
 SHORT = {
@@ -64,7 +66,8 @@ def test_training_lowers_the_error(params, files, tmp_path):
 
 
 def test_every_variant_changes_the_training_or_the_inference(params, files, tmp_path):
-    runs = {name: trainer(params, files, name) for name in params.variants}
+    sequential = [name for name, settings in params.variants.items() if not settings.from_ed]
+    runs = {name: trainer(params, files, name) for name in sequential}
     sums = {name: weights_after(run, tmp_path / name).sum().item() for name, run in runs.items()}
     for inference_only in ("one_pass", "paper_inference"):
         assert sums.pop(inference_only) == sums["vndm"]
@@ -80,10 +83,98 @@ def test_workers_change_nothing(params, files, tmp_path):
     assert torch.equal(*runs)
 
 
-def test_mixed_precision_is_close(params, files):
-    runs = [trainer(params, files, mixed_precision=mixed) for mixed in (False, True)]
-    losses = [one.backward(3, one.batches[3]) for one in runs]
-    assert losses[1] == pytest.approx(losses[0], rel=0.01)
+def test_mixed_precision_rounds_the_gradients_but_keeps_their_direction(params, files):
+    gradients = []
+    for mixed in (False, True):
+        training = trainer(params, files, mixed_precision=mixed)
+        woken(training.network)
+        training.backward(3, training.batches[3])
+        gradients.append(torch.cat([w.grad.flatten() for w in training.network.parameters()]))
+    difference = (gradients[1] - gradients[0]).norm() / gradients[0].norm()
+    assert 1e-4 < difference < 0.05
+
+
+def test_an_unaltered_wall_gets_its_hierarchy_built_once(params, files, monkeypatch):
+    built, build = [], samples.hierarchy_of
+    monkeypatch.setattr(samples, "hierarchy_of", lambda *a: built.append(1) or build(*a))
+    batches = trainer(params, files, augment=False, sub_grids=None).batches
+    remembered = [batches[step] for step in range(4)]
+    assert len(built) == len(files)
+    monkeypatch.setattr(samples, "MOST_REMEMBERED", 0)
+    batches.remembered.clear()
+    for step in (2, 3):
+        fresh = batches[step]
+        assert torch.equal(fresh.walls, remembered[step].walls)
+        levels = ([vars(level) for level in one.hierarchy] for one in (fresh, remembered[step]))
+        torch.testing.assert_close(*levels, atol=0, rtol=0)
+    assert len(built) == 3 * len(files)
+
+
+@pytest.mark.parametrize("variant", ["a4_separated", "absolute_values"])
+def test_a_step_neither_reads_from_the_device_nor_uploads_lists(
+    params, files, variant, monkeypatch
+):
+    """A meta tensor has no values, so whatever would wait for a GPU fails on it."""
+    training = trainer(params, files, variant, solver="rk4", stage2_frames=3)
+    batch = training.batches[3]
+    training.network.to("meta")
+    training.device, training.optimiser.step = torch.device("meta"), lambda rate: None
+    clip = torch.nn.utils.clip_grad_norm_
+    monkeypatch.setattr("torch.nn.utils.clip_grad_norm_", lambda *a, foreach: clip(*a))
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: torch.enable_grad())
+    monkeypatch.setattr(torch.Tensor, "new_tensor", None)
+    training.learn(3, batch)
+    assert training.unread[0].is_meta
+    assert all(weight.grad.is_meta for weight in training.network.parameters())
+
+
+def test_only_what_changes_the_result_keys_a_checkpoint(params):
+    settings = params.variants["vndm"]
+    elsewhere = {
+        "rendezvous": "another-node:29400",
+        "launcher": ("srun",),
+        "loader_workers": 7,
+        "checkpoint_seconds": 600,
+        "device": "cuda",
+        "processes": 4,
+        "nodes": 2,
+        "threads": 9,
+        "fresh_steps": 1,
+    }
+    key = run_key(settings, "data")
+    assert run_key(settings.model_copy(update=elsewhere), "data") == key
+    assert run_key(settings, "other data") != key
+    for change in ({"seed": 1}, {"batch_size": 8}, {"mixed_precision": True}):
+        assert run_key(settings.model_copy(update=change), "data") != key
+
+
+def test_a_superseded_checkpoint_stays_until_it_is_overtaken(params, files, tmp_path, capsys):
+    old = {step: tmp_path / f"old{step}" / "last.pt" for step in (3, 4, 900)}
+    for step, path in old.items():
+        write_checkpoint(path, "training state", {"progress": {"step": step}})
+    own = tmp_path / "new" / "last.pt"
+    superseded = Superseded(own)
+    superseded.announce()
+    assert f"{old[900]} holds 900 steps" in capsys.readouterr().out
+    assert trainer(params, files).run(own, superseded.drop_behind).step == 4
+    assert [path.exists() for path in (own, *old.values())] == [True, False, True, True]
+
+
+class MakesAFolder:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def test_a_checkpoint_runs_no_code(tmp_path):
+    write_checkpoint(tmp_path / "code.pt", "training state", {"x": MakesAFolder(tmp_path / "ran")})
+    with pytest.raises(VndmError, match="damaged"):
+        read_checkpoint(tmp_path / "code.pt", "training state")
+    assert not (tmp_path / "ran").exists()
+    torch.load(tmp_path / "code.pt", weights_only=False)
+    assert (tmp_path / "ran").exists()
 
 
 def test_paper_scale_holds_the_papers_settings_and_trains(files):
@@ -171,9 +262,6 @@ def test_damaged_and_foreign_files(params, files, tmp_path):
             read(tmp_path / "cut", kind)
         with pytest.raises(VndmError, match="expected a vndm 'fit' file"):
             read(source, "fit")
-    torch.save({"code": pickle.loads}, tmp_path / "code.pt")
-    with pytest.raises(VndmError):
-        read_checkpoint(tmp_path / "code.pt", "training state")
     write_record(tmp_path / "new.h5", "cycle", {"format_version": 2})
     with pytest.raises(VndmError, match="Upgrade vndm"):
         read_record(tmp_path / "new.h5", "cycle")
