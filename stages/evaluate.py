@@ -19,6 +19,7 @@ from vndm.reporting.tables import TRUTH, per_subject, spread, write_csv, write_t
 from vndm.settings.params import load_params
 
 STAMP_KEYS = list(stamp(""))
+PHANTOM_WARNING = "Trained and scored on made-up hearts: this does not reproduce the paper."
 
 
 def score_method(method: str, folder: Path | None, subjects: list[str]) -> pd.DataFrame:
@@ -83,7 +84,10 @@ def main() -> None:
         )
     data = "phantoms" if params.data_dir == folders.PHANTOM else f"'{params.data_dir.name}'"
     protocol = f"{params.synthesize.motion} motion, {params.clip.tags} tags, scale {params.scale}"
-    write_tables(tables, scores, params.run, params.evaluate.confidence, f"{data} ({protocol})")
+    ours = [name for name in params.run if params.variants[name].from_ed]
+    warning = PHANTOM_WARNING if (data, params.scale) == ("phantoms", "paper") else ""
+    confidence = params.evaluate.confidence
+    write_tables(tables, scores, params.run, confidence, f"{data} ({protocol})", ours, warning)
     write_csv(tables / "per_subject.csv", scores.reset_index())
     write_csv(tables / "quality.csv", subject_table(cohort))
     write_csv(folders.EVALUATE / "per_frame.csv", frames)

@@ -1,5 +1,6 @@
 """Tables 1-3 and the strain table, as CSV, Markdown and LaTeX."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -119,12 +120,19 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def write_tables(
-    folder: Path, scores: pd.DataFrame, variants: list[str], confidence: float, data: str
+    folder: Path,
+    scores: pd.DataFrame,
+    variants: list[str],
+    confidence: float,
+    data: str,
+    ours: Sequence[str] = (),
+    warning: str = "",
 ) -> None:
+    """`ours` are the variants that are methods of our own, and not ablations of the paper's."""
     methods = list(scores.index.unique("method"))
     neighbours = [name for name in ("k32", REFERENCE, "k96") if name in variants]
-    ablations = [name for name in variants if name not in ("k32", "k96")]
-    compared = [name for name in methods if name not in variants or name == REFERENCE]
+    ablations = [name for name in variants if name not in ("k32", "k96", *ours)]
+    compared = [name for name in methods if name not in variants or name in (REFERENCE, *ours)]
     recovered = [name for name in methods if name != TRUTH]
     layouts = {
         "table1": ("Methods", compared, ["mae_mm", "si", "seconds_per_frame"]),
@@ -145,9 +153,12 @@ def write_tables(
     for name, (title, listed, measures) in layouts.items():
         table = summary_table(scores, listed, measures, confidence)
         rows = _readable(table, measures, confidence)
+        for row in rows[1:]:
+            row[0] += " (ours)" * (row[0] in ours)
         caption = f"{title}: mean and sd over {count} test subjects of {data}."
         if any(heading.startswith("Paper") for heading in rows[0]):
             caption += " The paper's columns are from its own cohort and hardware."
+        caption = f"{caption} {warning}".strip()
         write_csv(folder / f"{name}.csv", table)
         write_text(folder / f"{name}.md", _markdown(rows, caption))
         write_text(folder / f"{name}.tex", _latex(rows, caption))
