@@ -1,0 +1,81 @@
+"""The start of a `scale: paper` training run: its learning curve, and the whole run's time.
+
+Run it in a workspace after `dvc repro clip`, at any scale. It resumes, and writes
+data/paper_start/<name>.csv. With --all-open the marginal spaces are open from the first step.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from vndm.core import folders
+from vndm.core.command import plain_errors
+from vndm.core.files import digest
+from vndm.core.settings import read_yaml
+from vndm.core.work import WORK
+from vndm.experiment.runs import inputs_of, simulated_cohort, truth_of
+from vndm.geometry.distances import mae_mm
+from vndm.recovery.methods import BASELINES
+from vndm.reporting.tables import write_csv
+from vndm.settings.params import Params, parse_params
+from vndm.training.samples import SubjectFiles
+from vndm.training.trainer import Trainer
+
+VALIDATION_SUBJECTS, STEPS_PER_VALIDATION = 2, 100
+
+
+def files_of(split: str) -> list[SubjectFiles]:
+    return [
+        SubjectFiles(folders.SYNTHESIZE / f"{name}.h5", folders.CLIP / f"{name}.h5")
+        for name in simulated_cohort().subjects(split)
+    ]
+
+
+def learning_curve(trainer: Trainer, steps: int, checkpoint: Path) -> pd.DataFrame:
+    if checkpoint.exists():
+        trainer.resume(checkpoint)
+    while trainer.progress.step < steps:
+        first, start = trainer.progress.step, time.process_time()
+        for step in range(first, first + STEPS_PER_VALIDATION):
+            trainer.learn(step, trainer.batches.batch(step))
+        seconds = time.process_time() - start
+        trainer.read_losses()
+        trainer.validate()
+        trainer.progress.curve[-1]["cpu_seconds"] = seconds
+        trainer.save(checkpoint)
+        print(trainer.progress.curve[-1], flush=True)
+    return pd.DataFrame(trainer.progress.curve)
+
+
+def yardstick(params: Params, name: str) -> float:
+    errors = [
+        mae_mm(BASELINES[name](*inputs_of(subject), params.baseline[name].start), truth_of(subject))
+        for subject in simulated_cohort().subjects("validation")[:VALIDATION_SUBJECTS]
+    ]
+    return float(np.mean(errors))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("steps", type=int)
+    parser.add_argument("--all-open", action="store_true")
+    arguments = parser.parse_args()
+    params = parse_params(read_yaml(Path("params.yaml")) | {"scale": "paper"})
+    settings, name = params.variants["vndm"], "all_open" if arguments.all_open else "exact"
+    if arguments.all_open:
+        settings = settings.model_copy(update={"marginal_shares": (0, 0)})
+    train, validation = files_of("train"), files_of("validation")[:VALIDATION_SUBJECTS]
+    key = digest(repr(settings), *(one.tags for one in train))
+    trainer = Trainer(settings, train, validation)
+    curve = learning_curve(trainer, arguments.steps, WORK / "paper-start" / f"{key}.pt")
+    curve = curve.assign(**{name: yardstick(params, name) for name in ("still", "interpolation")})
+    write_csv(folders.DATA / "paper_start" / f"{name}.csv", curve)
+    print(curve.to_string(index=False))
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main()
