@@ -66,7 +66,7 @@ def test_xlsx(tmp_path):
         (CLEAN + "b,1,0.5,4,5,6\n", "expected a frame number"),
         (CLEAN + "b,1,400,4,5,6\n", "not by their times"),
         (HEAD + "b,1,2,4,5,6\nb,1,3,4,5,6\n", "no first frame"),
-        (CLEAN.replace("frame", "t"), "frame not found"),
+        (CLEAN.replace("frame", "k"), "frame not found"),
         (HEAD, "no rows"),
         (b"PK\x03\x04 cut short", "not a whole xlsx"),
     ],

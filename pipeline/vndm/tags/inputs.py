@@ -9,17 +9,22 @@ import numpy as np
 from vndm.core.arrays import Points
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
+from vndm.tags.lost import placeholders, without_frozen
 from vndm.tags.tables import AXES, Table, read_table
+from vndm.tags.times import TIME_NAMES, read_frames
+from vndm.tags.wide import lengthen, wide_columns
 
+TAG_COLUMNS = ("plane", "tag", "frame", *AXES)
 SAME_POSITION_MM = 1e-3
+MAX_SPARSENESS = 15  # frames x tags, per row of the table
 
 
 @dataclass(frozen=True)
 class TagTable:
-    points: np.ndarray  # (frame, tag, 3) in the table's own coordinates; NaN where not seen
+    points: np.ndarray  # (frame, tag, 3) in the table's own coordinates, in mm; NaN where not seen
     plane: np.ndarray  # per tag
     plane_names: list[str]
-    first_frame: int  # the number that the table gives ED
+    first_frame: int  # the number that the table gives its first frame
     times_ms: np.ndarray | None = None  # (frame, plane), since tagging; NaN where a plane lacks it
     findings: list[Finding] = field(default_factory=list)
 
@@ -30,36 +35,6 @@ def _identities(names: list[str]) -> tuple[np.ndarray, list[str]]:
     spellings = dict(sorted(zip(keys, names, strict=True), reverse=True))
     code = {key: index for index, key in enumerate(sorted(spellings))}
     return np.array([code[key] for key in keys]), [spellings[key] for key in code]
-
-
-def _positions(table: Table) -> Points:
-    positions = table.numbers(*AXES)
-    missing = np.isnan(positions)
-    for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))[:1]:
-        raise table.error(row, "x, y or z is empty. Give all three, or delete the row.")
-    return positions
-
-
-def _frames(table: Table) -> tuple[np.ndarray, int]:
-    frames = table.numbers("frame")[:, 0]
-    for row in np.flatnonzero(~(frames >= 0) | (frames != frames.round()))[:1]:
-        found = table.columns["frame"][row]
-        raise table.error(row, f"expected a frame number (0, 1, 2 ...), found '{found}'.")
-    first, last = int(frames.min()), int(frames.max())
-    if first > 1:
-        raise VndmError(
-            f"{table.path} has no first frame: it starts at {first}. Include the frame of the ED "
-            "mask, in which the tags are laid down, and number it 0 or 1."
-        )
-    if first == last:
-        raise VndmError(f"{table.path} has only one frame, so no motion. Export all frames.")
-    if len(set(frames)) < (last - first + 1) / 2:
-        raise table.error(
-            int(frames.argmax()),
-            f"most frames between {first} and this row's {last} are absent. Remove any row of "
-            "totals, and number the frames 0, 1, 2 ... and not by their times.",
-        )
-    return frames.astype(int) - first, first
 
 
 def _check_duplicates(table: Table, keys: np.ndarray, positions: Points, what: str) -> None:
@@ -74,21 +49,42 @@ def _check_duplicates(table: Table, keys: np.ndarray, positions: Points, what: s
         )
 
 
+def _tag_columns(header: list[str]) -> tuple[str, ...]:
+    time = [name for name in TIME_NAMES if name in header][:1]
+    if not set(AXES) <= set(header) and (wide := wide_columns(header)):
+        return ("plane", "tag", *wide)
+    if "frame" not in header and time:
+        return ("plane", "tag", *time, *AXES)
+    return (*TAG_COLUMNS, *time)
+
+
 def read_tags(path: Path) -> TagTable:
-    table = read_table(path, ("plane", "tag", "frame", *AXES))
+    table = read_table(path, TAG_COLUMNS, _tag_columns)
+    if "x" not in table.columns:
+        table = lengthen(table)
     plane, plane_names = _identities(table.names("plane"))
     name = _identities(table.names("tag"))[0]
     _, first_row, tag = np.unique(plane * len(name) + name, return_index=True, return_inverse=True)
-    (frame, first_frame), positions = _frames(table), _positions(table)
-    _check_duplicates(table, frame * len(tag) + tag, positions, "plane, tag and frame")
-    points = np.full((frame.max() + 1, len(first_row), 3), np.nan)
-    points[frame, tag] = positions
-    return TagTable(points, plane[first_row], plane_names, first_frame)
+    frames, (positions, written) = read_frames(table, plane), table.positions_mm()
+    lost, findings = placeholders(written)
+    positions[lost] = np.nan
+    _check_duplicates(table, frames.of_row * len(tag) + tag, positions, "plane, tag and frame")
+    shape = (frames.of_row.max() + 1, len(first_row))
+    if np.prod(shape) > max(MAX_SPARSENESS * len(tag), 10_000):
+        raise VndmError(
+            f"{path}: hardly any tag is seen in more than a few frames. Give a tag the same name "
+            "in every frame, and all tags of an image the same time."
+        )
+    points = np.full((*shape, 3), np.nan)
+    points[frames.of_row, tag] = positions
+    points, frozen = without_frozen(points)
+    findings += frozen + frames.findings
+    return TagTable(points, plane[first_row], plane_names, frames.first, frames.times_ms, findings)
 
 
 def read_points(path: Path) -> tuple[list[str], Points]:
     table = read_table(path, ("point", *AXES))
-    names, positions = table.names("point"), _positions(table)
+    names, positions = table.names("point"), table.positions_mm()[0]
     for row in np.flatnonzero(np.isnan(positions[:, 0]))[:1]:
         raise table.error(row, "the point has no position. Give x, y and z, or delete the row.")
     _check_duplicates(table, np.array(names), positions, "point")

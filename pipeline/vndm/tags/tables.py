@@ -1,30 +1,23 @@
-"""Tables as people save them: any encoding, delimiter, column order or title; or xlsx."""
+"""Tables as people save them: any column order, case or title, with or without units."""
 
-import codecs
-import csv
-import io
-import logging
 import math
 import re
 import unicodedata
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 
 from vndm.core.errors import VndmError
+from vndm.tags.sheets import Rows, readings
+from vndm.tags.units import MM_PER, split_unit, unit_of
 
 AXES = ("x", "y", "z")
+LONGEST_HEADING = 80
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_NUMBER = re.compile(r"[+-]?(\d{1,20}(\.\d*)?|\.\d+)([eE][+-]?\d{1,2})?")
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a\x00]")
 
 
 @dataclass(frozen=True)
@@ -32,6 +25,7 @@ class Table:
     path: Path
     lines: list[int]
     columns: dict[str, list[str]]
+    units: dict[str, str]  # of the columns that state one
 
     def error(self, row: int, problem: str) -> VndmError:
         return VndmError(f"{self.path}, line {self.lines[row]}: {problem}")
@@ -52,7 +46,7 @@ class Table:
                 plain = text.replace(",", ".") if comma else text
                 if text.lower() in _MISSING:
                     values[row, index] = math.nan
-                elif re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", plain):
+                elif _NUMBER.fullmatch(plain):
                     values[row, index] = float(plain)
                 else:
                     raise self.error(
@@ -62,99 +56,75 @@ class Table:
                     )
         return values
 
+    def positions_mm(self) -> tuple[np.ndarray, np.ndarray]:
+        """x, y and z, in millimetres and as written."""
+        stated = [self.units[axis] for axis in AXES if axis in self.units]
+        if wrong := [unit for unit in stated if unit not in MM_PER]:
+            raise VndmError(
+                f"{self.path}: x, y and z are in {wrong[0]}. Convert them to the mask's world "
+                "coordinates, in mm."
+            )
+        factors = [MM_PER[self.units.get(axis, stated[0] if stated else "mm")] for axis in AXES]
+        written = self.numbers(*AXES)
+        missing = np.isnan(written)
+        for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))[:1]:
+            raise self.error(row, "x, y or z is empty. Give all three, or delete the row.")
+        return written * factors, written
 
-def read_table(path: Path, wanted: tuple[str, ...]) -> Table:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise VndmError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    readings = (
-        _sheets(path, content)
-        if content.startswith(b"PK\x03\x04")
-        else _splits(_decode(path, content))
-    )
-    closest: set[str] = set()
-    for rows in readings:
+
+def read_table(
+    path: Path,
+    wanted: tuple[str, ...],
+    choose: Callable[[list[str]], tuple[str, ...]] | None = None,
+) -> Table:
+    """`choose` names the columns to read, given a row's headings; by default they are `wanted`."""
+    fewest = list(wanted)
+    for rows in readings(path):
         for start, row in enumerate(rows[:100]):
-            header = [_heading(cell) for cell in row]
-            if set(wanted) <= set(header):
-                return _table(path, header, rows, start, wanted)
-            closest = max(closest, set(wanted) & set(header), key=len)
-    missing = ", ".join(name for name in wanted if name not in closest)
+            header = [_heading(cell)[0] for cell in row]
+            chosen = choose(header) if choose else wanted
+            missing = sorted(set(chosen) - set(header), key=chosen.index)
+            if not missing:
+                return _table(path, rows, start, chosen)
+            fewest = min(fewest, missing, key=len)
     raise VndmError(
-        f"{path}: expected a header row with {', '.join(wanted)}; {missing} not found. Name the "
-        "columns so, and save the table as CSV or xlsx."
+        f"{path}: expected a header row with {', '.join(wanted)}; {', '.join(fewest)} not found. "
+        "Name the columns so, and save the table as CSV or xlsx."
     )
 
 
 def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", cell)).strip()
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip()
 
 
-def _heading(cell: str) -> str:
-    return re.sub(r"^#\s*|[\s_]*[(\[]?mm[)\]]?$", "", _clean(cell).lower())
+def _heading(cell: str) -> tuple[str, str | None]:
+    """The name and the unit."""
+    text = " ".join(_clean(cell[:LONGEST_HEADING]).lower().removeprefix("#").split())
+    name, unit = split_unit(text)
+    # In 'x_40ms' the unit belongs to the number, which is part of the name.
+    return (f"{name}{unit}", None) if unit in ("ms", "s") and name[-1:].isdigit() else (name, unit)
 
 
-def _decode(path: Path, content: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
-        encoding = (
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-        )
-    try:
-        return content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Only names can hold such bytes, so a wrong guess of the code page changes no number.
-        logging.getLogger("vndm").warning(
-            "Warning: %s is not UTF-8, so its names are read as Windows-1252. If they look "
-            "wrong, save it as UTF-8.",
-            path,
-        )
-        return content.decode(encoding or "cp1252", errors="backslashreplace")
-
-
-def _splits(text: str) -> Iterator[list[list[str]]]:
-    text = text.replace("\ufeff", "")
-    for delimiter in ",;\t| ":
-        try:
-            yield list(
-                csv.reader(
-                    io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-                )
-            )
-        except csv.Error:
-            continue
-
-
-def _sheets(path: Path, content: bytes) -> Iterator[list[list[str]]]:
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
-        raise VndmError(
-            f"{path} is not a whole xlsx file. Save it again as xlsx or CSV."
-        ) from error
-    for sheet in book.worksheets:
-        yield [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
-
-
-def _table(
-    path: Path, header: list[str], rows: list[list[str]], start: int, wanted: tuple[str, ...]
-) -> Table:
-    if repeated := [name for name in wanted if header.count(name) > 1]:
-        raise VndmError(f"{path}: two columns are named '{repeated[0]}'. Remove or rename one.")
-    table = Table(path, [], {name: [] for name in wanted})
-    positions = {name: header.index(name) for name in wanted}
+def _table(path: Path, rows: Rows, start: int, wanted: tuple[str, ...]) -> Table:
+    headings = [_heading(cell) for cell in rows[start]]
+    header = [name for name, _ in headings]
+    positions = _positions(path, headings, wanted)
+    units = {name: unit for name, at in positions.items() if (unit := headings[at][1])}
+    table = Table(path, [], {name: [] for name in wanted}, units)
+    first_heading, last, unit_row = _clean(rows[start][0]), max(positions.values()), None
     for line, raw in enumerate(rows[start + 1 :], start + 2):
         row = [_clean(cell) for cell in raw]
-        comment = bool(row) and row[0].startswith("#") and not any(row[1:])
-        if (
-            not any(row)
-            or comment
-            or (row[0].lower() == header[0] and [_heading(c) for c in row] == header)
+        if not any(row) or (row[0].startswith("#") and not any(row[1:])) or row == unit_row:
+            continue
+        if row[0].lower() in (header[0], first_heading.lower()) and (
+            [_heading(cell) for cell in row] == headings
         ):
             continue
+        if not table.lines and _take_units(table, row, positions):
+            unit_row = row
+            continue
         table.lines.append(line)
-        if any(row[len(header) :]) or len(row) <= max(positions.values()):
+        if any(row[len(header) :]) or len(row) <= last:
             raise table.error(
                 -1,
                 f"expected {len(header)} cells, found {len(row)}. Remove notes below the table; "
@@ -165,6 +135,37 @@ def _table(
     if not table.lines:
         raise VndmError(f"{path} has a header but no rows. Export it again.")
     return table
+
+
+def _positions(
+    path: Path, headings: list[tuple[str, str | None]], wanted: tuple[str, ...]
+) -> dict[str, int]:
+    """Where each column is. Of 'x_px' and 'x_mm' the second is meant."""
+    preference = {"mm": 0, None: 0, "ms": -1, "pixels": 2}
+    found: dict[str, list[tuple[int, int]]] = {}
+    for position, (name, unit) in enumerate(headings):
+        found.setdefault(name, []).append((preference.get(unit, 1), position))
+    for name in wanted:
+        ranks = sorted(rank for rank, _ in found[name])
+        if ranks.count(ranks[0]) > 1:
+            raise VndmError(f"{path}: two columns are named '{name}'. Remove or rename one.")
+    return {name: min(found[name])[1] for name in wanted}
+
+
+def _take_units(table: Table, row: list[str], positions: dict[str, int]) -> bool:
+    """Whether this is a row of units, which the table then takes."""
+    cells = {name: row[at] for name, at in positions.items() if at < len(row)}
+    units = {name: unit for name, cell in cells.items() if (unit := unit_of(cell))}
+    measured = set(units) - {"plane", "tag", "point"}
+    if not measured or any(re.search(r"\d", cell) and cell != "1" for cell in cells.values()):
+        return False
+    for name in sorted(measured):
+        if table.units.setdefault(name, units[name]) != units[name]:
+            raise VndmError(
+                f"{table.path}: '{name}' is in {table.units[name]} by its heading, but in "
+                f"{units[name]} by the row below. Correct one of them."
+            )
+    return True
 
 
 def as_text(name: str) -> str:

@@ -1,0 +1,163 @@
+"""Which frame each row of a tag table belongs to, and when each plane's frames were taken."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from vndm.core.errors import VndmError
+from vndm.core.findings import Finding
+from vndm.tags.tables import Table
+from vndm.tags.units import MS_PER
+
+TIME_NAMES = (
+    "time",
+    "trigger_time",
+    "trigger time",
+    "triggertime",
+    "frame_time",
+    "frame time",
+    "t",
+)
+LONGEST_BEAT_MS = 5000.0
+SAME_TIME_MS = 1.0
+MAX_FRAMES = 1000
+
+
+@dataclass(frozen=True)
+class Frames:
+    of_row: np.ndarray  # counted from 0
+    first: int  # the number that the table gives the first
+    times_ms: np.ndarray | None = None  # (frame, plane)
+    findings: list[Finding] = field(default_factory=list)
+
+
+def read_frames(table: Table, plane: np.ndarray) -> Frames:
+    time = next((name for name in TIME_NAMES if name in table.columns), None)
+    if time is None:
+        return _numbered(table, "frame")
+    if "frame" not in table.columns:
+        return _timed(table, time, plane) or _numbered(table, time)
+    if not any(table.columns["frame"]):
+        return _timed(table, time, plane) or _numbered(table, "frame")
+    try:
+        return _timed(table, time, plane) or _numbered(table, "frame")
+    except VndmError as error:
+        frames = _numbered(table, "frame")
+        message = f"The times were not used, only the frame numbers. {error}"
+        return replace(frames, findings=[Finding("times_ignored", "warning", message)])
+
+
+def _frame_numbers(table: Table, column: str) -> np.ndarray:
+    frames = table.numbers(column)[:, 0]
+    for row in np.flatnonzero(~(frames >= 0) | (frames != frames.round()) | (frames > 1e9))[:1]:
+        found = table.columns[column][row]
+        raise table.error(row, f"expected a frame number (0, 1, 2 ...), found '{found}'.")
+    return frames.astype(int)
+
+
+def _numbered(table: Table, column: str) -> Frames:
+    frames = _frame_numbers(table, column)
+    first = int(frames.min())
+    if first > 1:
+        raise VndmError(
+            f"{table.path} has no first frame: it starts at {first}. Include the frame of the ED "
+            "mask, in which the tags are laid down, and number it 0 or 1; or add a time_ms column."
+        )
+    _check_count(table, frames - first)
+    return Frames(frames - first, first)
+
+
+def _check_count(table: Table, frames: np.ndarray) -> None:
+    last = int(frames.max())
+    if last == 0:
+        raise VndmError(f"{table.path} has only one frame, so no motion. Export all frames.")
+    if len(np.unique(frames)) < (last + 1) / 2:
+        raise table.error(
+            int(frames.argmax()),
+            "most frames before this row's are absent. Remove any row of totals, and number the "
+            "frames 0, 1, 2 ... and not by their times, which go in a column time_ms.",
+        )
+    if last >= MAX_FRAMES:
+        raise VndmError(
+            f"{table.path} has {last + 1} frames. Export one beat, with one time for all tags of "
+            "an image."
+        )
+
+
+def _timed(table: Table, column: str, plane: np.ndarray) -> Frames | None:
+    """None if the column is empty, or only counts the frames."""
+    times = table.numbers(column)[:, 0]
+    distinct, unit = np.unique(times[~np.isnan(times)]), table.units.get(column)
+    counts = len(distinct) > 1 and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all()
+    if not distinct.size or (counts and unit is None):
+        return None
+    findings = []
+    if unit is None:
+        unit = "s" if distinct[-1] < LONGEST_BEAT_MS / 1000 else "ms"
+        message = f"Column '{column}' states no unit, and was read as {unit}."
+        findings.append(Finding("time_unit_assumed", "note", message))
+    if unit not in MS_PER:
+        raise VndmError(f"{table.path}: column '{column}' is in {unit}. Give times in ms or s.")
+    times = (times * MS_PER[unit]).round(3)
+    for row in np.flatnonzero((times < 0) | (times > LONGEST_BEAT_MS))[:1]:
+        raise table.error(
+            row,
+            f"{times[row]:g} ms is not within a beat. Give the time since the tags were laid "
+            "down, and check its unit.",
+        )
+    if 0 < np.nanmax(times) < LONGEST_BEAT_MS / 1000:
+        raise VndmError(f"{table.path}: the beat lasts {np.nanmax(times):g} ms. Check the unit.")
+    if any(table.columns.get("frame", ())):
+        numbers = _frame_numbers(table, "frame")
+    else:
+        numbers = _ranks(table, column, times, plane)
+    starts = np.full(plane.max() + 1, numbers.max())
+    np.minimum.at(starts, plane, numbers)
+    frames = numbers - starts[plane]
+    _check_count(table, frames)
+    return Frames(frames, int(numbers.min()), _per_plane(table, times, frames, plane), findings)
+
+
+def _ranks(table: Table, column: str, times: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    for row in np.flatnonzero(np.isnan(times))[:1]:
+        raise table.error(row, f"'{column}' is empty. Fill it in on every row.")
+    # Times that differ only by their rounding are one frame's.
+    tolerance = min(SAME_TIME_MS, np.ptp(times) / 500)
+    ranks = np.zeros(len(times), int)
+    for rows in _rows_by(plane):
+        distinct, which = np.unique(times[rows], return_inverse=True)
+        ranks[rows] = np.append(0, np.cumsum(np.diff(distinct) > tolerance))[which]
+    return ranks
+
+
+def _rows_by(key: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(key, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
+
+
+def _per_plane(
+    table: Table, times: np.ndarray, frames: np.ndarray, plane: np.ndarray
+) -> np.ndarray:
+    found = np.full((frames.max() + 1, plane.max() + 1), np.nan)
+    for index, rows in enumerate(_rows_by(plane)):
+        timed = rows[~np.isnan(times[rows])]
+        if not timed.size or np.ptp(frames[timed]) < frames[rows].max():
+            row = rows[np.isnan(times[rows])][0]
+            raise table.error(row, "the time is empty. Fill it in on every row.")
+        groups = [timed[group] for group in _rows_by(frames[timed])]
+        for group in groups:
+            if np.ptp(times[group]) > 2 * SAME_TIME_MS:
+                raise table.error(
+                    group[times[group].argmax()],
+                    "this plane and frame has another time on another row. Give it one time.",
+                )
+        known = np.array([np.median(times[group]) for group in groups])
+        for late in np.flatnonzero(np.diff(known) <= 0)[:1]:
+            raise table.error(
+                groups[late + 1][0],
+                "the time is no later than the frame before's. Give the time since the tags were "
+                "laid down.",
+            )
+        span = np.arange(frames[rows].max() + 1)
+        found[span, index] = np.interp(span, [frames[group[0]] for group in groups], known)
+    return found
