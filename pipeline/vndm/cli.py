@@ -6,13 +6,14 @@ import typer
 
 from vndm import __version__
 from vndm.commands.check import check
+from vndm.commands.cohort import cohort
 from vndm.commands.example import example
 from vndm.commands.init import init
 from vndm.commands.recover import recover
 from vndm.commands.upgrade import upgrade
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (recover, check, init, upgrade, example):
+for command in (recover, cohort, check, init, upgrade, example):
     app.command()(command)
 
 

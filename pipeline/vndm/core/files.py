@@ -3,19 +3,23 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from vndm.core.errors import VndmError
 
 
-def write_bytes(path: Path, content: bytes) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose content takes the file's place once the block has ended well."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as stream:
-                stream.write(content)
+                yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
             partial.replace(path)
@@ -26,6 +30,11 @@ def write_bytes(path: Path, content: bytes) -> None:
             f"Cannot write {path}: {error.strerror}. Free some disk space or fix the folder's "
             "permissions, then run again; earlier files are untouched."
         ) from error
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as stream:
+        stream.write(content)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -51,6 +60,12 @@ def digest(*parts: Path | bytes | str) -> str:
         encoded = content.encode() if isinstance(content, str) else content
         total.update(hashlib.sha256(encoded).digest())
     return total.hexdigest()[:16]
+
+
+def file_digest(path: Path) -> str:
+    """For a file that may not fit in memory."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def stable_seed(*parts: object) -> int:

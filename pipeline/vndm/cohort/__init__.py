@@ -1,0 +1,1 @@
+"""Recovering many studies in one run, into one table."""

@@ -1,0 +1,131 @@
+"""Finding a subject's mask and its scan or table. Where two files could be meant, none is taken."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from vndm.cohort.inputs import Inputs, files_in
+from vndm.cohort.subjects import Subject
+from vndm.core.errors import VndmError
+from vndm.masks.layouts import is_mask_file
+
+_TABLE = re.compile(r"\.(csv|tsv|txt|xlsx)$", re.IGNORECASE)
+_LABELS = re.compile(r"mask|seg|label|(?<![a-z])gt(?![a-z])", re.IGNORECASE)
+_ED, _ES = (re.compile(rf"(?<![a-z]){phase}(?![a-z])", re.IGNORECASE) for phase in ("ed", "es"))
+_DATA_FILE = re.compile(rb"^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$", re.MULTILINE)
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+HEADER_BYTES = 2**14
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Globs within each subject's folder, where the usual names do not tell."""
+
+    mask: str | None = None
+    tags: str | None = None
+
+    def __post_init__(self) -> None:
+        for pattern in filter(None, (self.mask, self.tags)):
+            parts = Path(pattern).parts
+            if Path(pattern).anchor or not parts or any("**" in p and p != "**" for p in parts):
+                raise VndmError(
+                    f"'{pattern}' is no pattern within a subject's folder, like '*_ed.nii.gz'."
+                    " Mend --mask or --tags."
+                )
+
+
+def find_inputs(subject: Subject, patterns: Patterns) -> Inputs:
+    given, folder = subject.given, subject.folder
+    named = {k: subject.root / given[k] for k in ("mask", "scan", "tags", "points") if k in given}
+    for column, path in named.items():
+        if not path.exists():
+            raise VndmError(f"{path} does not exist. Mend the manifest's column '{column}'.")
+    tags = named.get("scan") or named.get("tags")
+    if not (tags and "mask" in named) and not folder.is_dir():
+        raise VndmError(f"{folder} is not a folder. Add it, or name the files in a manifest.")
+    mask = named.get("mask") or _find_mask(folder, patterns.mask)
+    tags = tags or _find_tags(folder, patterns.tags)
+    options = _options(given)
+    watched = [mask, *_read_with(mask, alone=mask.is_relative_to(folder)), tags]
+    if (points := named.get("points", folder / "points.csv")).is_file():
+        options["points"] = points
+        watched.append(points)
+    return Inputs(mask, tags, options, watched)
+
+
+def _the_one(found: list[Path], folder: Path, what: str, flag: str) -> Path:
+    if len(found) == 1:
+        return found[0]
+    # Files are not named: those in a scanner's export may hold the patient's name.
+    count = f"{len(found)} files that could be the {what}" if found else f"no {what}"
+    fix = "Keep one" if found else "Add it"
+    raise VndmError(f"{folder} has {count}. {fix}, or name it with {flag} or in a manifest.")
+
+
+def _visible(folder: Path) -> list[Path]:
+    return [file for file in files_in(folder) if not file.name.startswith((".", "~$"))]
+
+
+def _find_mask(folder: Path, pattern: str | None) -> Path:
+    if pattern:
+        return _the_one(sorted(folder.glob(pattern)), folder, f"mask '{pattern}'", "--mask")
+    names = {f.relative_to(folder).as_posix(): f for f in _visible(folder) if is_mask_file(f.name)}
+    found = [name for name in names if _ED.search(name) or not _ES.search(name)]
+    for hint in (_LABELS, _ED):
+        found = list(filter(hint.search, found)) or found
+    return _the_one([names[name] for name in found], folder, "ED mask", "--mask")
+
+
+def _find_tags(folder: Path, pattern: str | None) -> Path:
+    """A table of tags if there is one. Otherwise the folder is the scan, however it is laid out."""
+    if pattern:
+        return _the_one(
+            sorted(folder.glob(pattern)), folder, f"scan or table '{pattern}'", "--tags"
+        )
+    files = _visible(folder)
+    tables = [file for file in files if file.parent == folder and _TABLE.search(file.name)]
+    found = [file for file in tables if file.stem.lower() == "tags"]
+    found = found or list(filter(_has_tag_columns, tables))
+    if not found and any(not (_TABLE.search(f.name) or is_mask_file(f.name)) for f in files):
+        return folder
+    return _the_one(found, folder, "scan or table of tags", "--tags")
+
+
+def _has_tag_columns(table: Path) -> bool:
+    if table.suffix.lower() == ".xlsx":
+        return "tag" in table.stem.lower()
+    with table.open("rb") as stream:
+        lines = stream.read(HEADER_BYTES).replace(b"\0", b"").lower().splitlines()
+    return any({b"plane", b"tag"} <= set(re.findall(rb"[a-z]+", line)) for line in lines)
+
+
+def _read_with(mask: Path, alone: bool) -> list[Path]:
+    """The voxels of a two-file format, and in a subject's own folder its other structures."""
+    if not mask.is_file():
+        return []
+    with mask.open("rb") as stream:
+        names = [os.fsdecode(name) for name in _DATA_FILE.findall(stream.read(HEADER_BYTES))]
+    if pair := re.fullmatch(r"(.*)\.hdr(\.gz)?", mask.name, re.IGNORECASE):
+        names += [pair[1] + suffix for suffix in (".img", ".img.gz", ".IMG")]
+    if alone:
+        names += sorted(file.name for file in mask.parent.iterdir() if is_mask_file(file.name))
+    return [file for name in names if (file := mask.parent / name).is_file() and file != mask]
+
+
+def _options(given: dict[str, str]) -> dict[str, Any]:
+    options: dict[str, Any] = {"series": given["series"]} if "series" in given else {}
+    if "lps" in given:
+        if given["lps"].lower() not in _TRUTHS:
+            raise VndmError(f"The manifest's lps is '{given['lps']}'. Write true or false.")
+        options["lps"] = _TRUTHS[given["lps"].lower()]
+    if "rv_insertion" in given:
+        try:
+            x, y, z = map(float, re.split(r"[,;\s]+", given["rv_insertion"]))
+        except ValueError:
+            raise VndmError(
+                f"The manifest's rv_insertion is '{given['rv_insertion']}'. Write it as x y z."
+            ) from None
+        options["rv_insertion"] = (x, y, z)
+    return options

@@ -1,0 +1,343 @@
+import csv
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import openpyxl
+import psutil
+import pytest
+
+from tests import stand_in
+from tests.helpers import ROOT, run
+from vndm.cohort import run as running
+from vndm.cohort.finding import Patterns, find_inputs
+from vndm.cohort.job import recover_study, run_job
+from vndm.cohort.run import Plan, run_cohort
+from vndm.cohort.store import open_store
+from vndm.cohort.subjects import Subject, list_subjects
+from vndm.core.arrays import transform
+from vndm.core.code import LIBRARY, reached_files
+from vndm.core.errors import VndmError
+from vndm.masks.phantom import phantom_affine, phantom_pair, write_mask
+
+SQUEEZE = 0.85
+PLAN = Plan(processes=2, recover=stand_in.recover)
+
+
+class Folder:
+    def __init__(self, path):
+        self.root, self.out = path / "in", path / "out"
+
+    def add(self, **orders):
+        for name, order in orders.items():
+            (self.root / name).mkdir(parents=True, exist_ok=True)
+            (self.root / name / "mask.nii").write_text("mask")
+            (self.root / name / "tags.csv").write_text(json.dumps(order))
+
+    def calls(self):
+        log = self.root / ".calls"
+        return (
+            [line.rsplit(" ", 1) for line in log.read_text().splitlines()] if log.exists() else []
+        )
+
+    def run(self, manifest=None, **changes):
+        """The subjects that it worked on."""
+        before = len(self.calls())
+        run_cohort(list_subjects(self.root, manifest, self.out), self.out, replace(PLAN, **changes))
+        return sorted(name for name, _ in self.calls()[before:])
+
+    def rows(self, table="subjects.csv"):
+        with (self.out / table).open(encoding="utf-8") as stream:
+            return list(csv.DictReader(stream))
+
+
+@pytest.fixture
+def cohort(tmp_path):
+    return Folder(tmp_path)
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    monkeypatch.setattr(running, "run_locally", lambda jobs, _: ((j, run_job(j)) for j in jobs))
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_bad_subjects_keep_their_rows_and_doubtful_ones_come_first(cohort, in_this_process):
+    cohort.add(a={}, b={"error": 0.9}, c={"levels": ["warning", "serious"]}, d={"raise": "ours"})
+    cohort.add(e={"raise": "other"}, f={"touch": True}, **{"=g #<i>": {"levels": ["warning"]}})
+    (cohort.root / "h").mkdir()
+    cohort.run()
+    rows = {row["subject"]: row for row in cohort.rows()}
+    assert list(rows) == ["'=g #<i>", *"abcdefh"]
+    assert list(rows["a"])[:4] == ["subject", "status", "peak_ecc", "peak_ecc_sd"]
+    assert [rows["a"][key] for key in ("status", "peak_ecc", "peak_ell")] == ["ok", "-0.2", ""]
+    assert (rows["c"]["level"], rows["c"]["codes"]) == ("serious", "a_warning;a_serious")
+    for name, reason in {
+        "d": "Smith",
+        "e": "KeyError. ",
+        "f": "changed",
+        "h": "no ED mask",
+    }.items():
+        assert (rows[name]["status"], rows[name]["peak_ecc"]) == ("failed", "")
+        assert reason in rows[name]["reason"]
+    assert "Smith" not in rows["e"]["reason"]
+    segments = [(row["subject"], row["ecc"]) for row in cohort.rows("segments.csv")]
+    assert len(segments) == 8 and segments[2:4] == [("a", "-0.1"), ("a", "-1e-05")]
+    page = (cohort.out / "index.html").read_text()
+    assert re.findall(r'href="subjects/(.+?)/report', page) == ["c", "%3Dg%20%23%3Ci%3E", "b", "a"]
+    assert "<b>" not in page and "<i>" not in page and "-0.200 ± 0.010" in page
+
+
+def test_only_what_is_missing_or_changed_is_redone(cohort, in_this_process):
+    cohort.add(a={"ecc": -0.1}, b={})
+    assert cohort.run() == ["a", "b"] and cohort.run() == []
+    cohort.root = shutil.move(cohort.root, cohort.root.with_name("moved"))
+    cohort.add(b={}, c={})
+    assert cohort.run() == ["c"]
+    times = (table := cohort.root / "a/tags.csv").stat()
+    table.write_text(json.dumps({"ecc": -0.3}))
+    os.utime(table, ns=(times.st_atime_ns, times.st_mtime_ns))
+    (cohort.root / "b/mask.nii").write_text("edit")
+    (cohort.out / "subjects/c/report.html").unlink()
+    assert cohort.run() == ["a", "b", "c"] and cohort.rows()[0]["peak_ecc"] == "-0.3"
+    (params := cohort.out / "params.yaml").write_text("1")
+    options = {"engineering": True, "params": params}
+    assert len(cohort.run(options=options)) == 3 and cohort.rows()[0]["peak_ecc"] == "-0.6"
+    assert len(cohort.run(options=options | {"engineering": False})) == 3
+    params.write_text("2")
+    assert len(cohort.run(options=options | {"engineering": False})) == 3
+
+
+def test_changed_code_is_redone_and_a_worker_with_other_code_refused(
+    cohort, in_this_process, monkeypatch
+):
+    cohort.add(a={})
+    cohort.run()
+    monkeypatch.setattr(running, "code_of", lambda _: "edited")
+    assert cohort.run() == [] and "other vndm code" in cohort.rows()[0]["reason"]
+    assert set(reached_files([LIBRARY / "study/api.py"])) < set(
+        reached_files([LIBRARY / "cohort/job.py"])
+    )
+
+
+def test_a_result_that_no_longer_holds_is_removed_but_not_the_users_notes(cohort, in_this_process):
+    cohort.add(a={}, b={}, c={})
+    cohort.run()
+    (cohort.out / "subjects/b/notes.txt").write_text("mine")
+    cohort.add(a={"raise": "ours"}, b={"raise": "ours"})
+    cohort.run()
+    assert not (cohort.out / "subjects/a").exists()
+    assert [path.name for path in (cohort.out / "subjects/b").iterdir()] == ["notes.txt"]
+    assert [row["peak_ecc"] for row in cohort.rows()] == ["", "", "-0.2"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_manifest_picks_subjects_and_adds_columns(cohort, in_this_process, suffix):
+    cohort.add(**{"007": {}, "other": {"ecc": -0.1}})
+    rows = [
+        ["Subject", "mask", "tags", "lps", "group", "status"],
+        ["007", "", "", "", "=1+1", "alive"],
+        ["x", "other/mask.nii", "other/tags.csv", "yes", "Größe", ""],
+        ["gone", "", "", "", "-2.5", ""],
+    ]
+    manifest = cohort.root / f"list.{suffix}"
+    manifest.write_text("\n".join(map(";".join, rows)), encoding="cp1252")
+    if suffix == "xlsx":
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.active["E2"].data_type = "s"
+        book.save(manifest)
+    assert cohort.run(manifest) == ["007", "x"]
+    found = [
+        [r[k] for k in ("subject", "peak_ecc", "group", "manifest_status")] for r in cohort.rows()
+    ]
+    assert found == [
+        ["007", "-0.2", "'=1+1", "alive"],
+        ["x", "-0.1", "Größe", ""],
+        ["gone", "", "-2.5", ""],
+    ]
+    assert cohort.rows("segments.csv")[2]["group"] == "Größe"
+    assert "'lps': True" in (cohort.out / "subjects/x/report.html").read_text()
+    assert list_subjects(manifest, None, cohort.out) == list_subjects(
+        cohort.root, manifest, cohort.out
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "column 'subject'"),
+        ("subject\n", "a row for each"),
+        ("subject\na\nA", "2 subjects are named"),
+        ("subject\n../a", "line 2"),
+        ("subject,group\na,b,c", "more cells"),
+        ("subject,g,g\na,b,c", "two columns"),
+        ("PK broken", "CSV or xlsx"),
+    ],
+)
+def test_a_bad_manifest_is_named(tmp_path, text, message):
+    (tmp_path / "list.csv").write_text(text)
+    with pytest.raises(VndmError, match=message):
+        list_subjects(tmp_path / "list.csv", None, tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        (
+            "ed_mask.nii.gz es_mask.nii.gz cine_ed.nii.gz tags.csv truth.csv",
+            "ed_mask.nii.gz tags.csv",
+        ),
+        ("seg/ED.nii seg/ES.nii ._ED.nii dicom/1/IM1 points.csv", "seg/ED.nii ."),
+        ("heart.nii tracked.txt notes.txt scan.zip", "heart.nii tracked.txt"),
+        ("a.nii b.nii tags.csv", "2 files that could be the ED mask"),
+        ("mask_es.nii tags.csv", "no ED mask"),
+        ("mask.nii notes.txt", "no scan or table"),
+    ],
+)
+def test_files_are_found_and_never_guessed(tmp_path, files, expected):
+    for file in (tmp_path / "s" / name for name in files.split()):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text("Plane;Tag;Frame" if file.stem == "tracked" else "")
+    try:
+        inputs = find_inputs(Subject("s", tmp_path), Patterns())
+    except VndmError as error:
+        assert expected in str(error)
+    else:
+        assert [inputs.mask, inputs.tags] == [tmp_path / "s" / name for name in expected.split()]
+
+
+def test_a_pattern_names_the_mask_and_its_voxel_file_is_watched(cohort):
+    cohort.add(a={})
+    (cohort.root / "a/lv.mhd").write_text("NDims = 3\nElementDataFile = voxels.raw\n")
+    (cohort.root / "a/voxels.raw").touch()
+    inputs = find_inputs(Subject("a", cohort.root), Patterns(mask="*.mhd"))
+    assert inputs.mask.name == "lv.mhd" and cohort.root / "a/voxels.raw" in inputs.watched
+
+
+def test_the_output_folder_is_guarded(cohort):
+    cohort.add(a={})
+    with open_store(cohort.out), pytest.raises(VndmError, match="Another"):
+        cohort.run()
+    (cohort.root / "subjects.csv").write_text("mine")
+    cohort.out = cohort.root
+    with pytest.raises(VndmError, match="would be lost"):
+        cohort.run()
+
+
+def test_a_dead_worker_costs_only_its_own_subject(cohort):
+    cohort.add(a={"die": 9}, b={"die": 1}, c={})
+    assert cohort.run(processes=1) == list("aabbc")
+    assert [row["status"] for row in cohort.rows()] == ["failed", "ok", "ok"]
+    assert "worker died" in cohort.rows()[0]["reason"]
+
+
+def test_a_killed_run_leaves_no_worker_and_goes_on(cohort, in_this_process):
+    cohort.add(a={}, b={"hang": True}, c={})
+    script = (
+        "import sys; from pathlib import Path; from tests.stand_in import recover;"
+        "from vndm.cohort.run import *; from vndm.cohort.subjects import list_subjects;"
+        "root, out = map(Path, sys.argv[1:]);"
+        "run_cohort(list_subjects(root, None, out), out, Plan(processes=1, recover=recover))"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script, cohort.root, cohort.out], cwd=ROOT
+    ) as first:
+        try:
+            until((cohort.out / "subjects/.b.abcd1234").exists)
+            worker = psutil.Process(int(cohort.calls()[-1][1]))
+        finally:
+            first.kill()
+    until(lambda: has_ended(worker))
+    assert not (cohort.out / "subjects/b").exists() and not (cohort.out / "subjects.csv").exists()
+    assert cohort.run() == ["b", "c"]
+    assert sorted(path.name for path in (cohort.out / "subjects").iterdir()) == list("abc")
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    """The address of a real cluster on loopback. It has two workers, which restart if they die."""
+    script = (
+        "import sys, distributed\n"
+        "with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host='127.0.0.1',"
+        " dashboard_address=None, scheduler_kwargs={'allowed_failures': 0,"
+        " 'dashboard_address': '127.0.0.1:0'}) as cluster:\n"
+        "    print(cluster.scheduler_address, flush=True)\n"
+        "    sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, **pipes) as process:
+        yield process.stdout.readline().strip()
+
+
+def test_dask_with_a_killed_worker_gives_the_local_tables(cohort, scheduler, in_this_process):
+    cohort.add(a={"ecc": -0.1}, b={"die": 1}, c={"raise": "ours"}, d={"levels": ["note"]})
+    assert cohort.run(scheduler=scheduler) == list("abbcd")
+    assert str(os.getpid()) not in {pid for _, pid in cohort.calls()}
+    tables = cohort.rows(), cohort.rows("segments.csv")
+    assert [row["status"] for row in tables[0]] == ["ok", "ok", "failed", "ok"]
+    assert cohort.run() == ["c"]
+    cohort.out = cohort.out.with_name("local")
+    cohort.run()
+    assert (cohort.rows(), cohort.rows("segments.csv")) == tables
+
+
+def test_real_studies_give_the_same_figures_here_and_on_dask(cohort, scheduler):
+    vndm = (sys.executable, "-c", "from vndm.cli import app; app()")
+    write_study(cohort.root / "good")
+    shutil.copytree(cohort.root / "good", cohort.root / "broken")
+    (cohort.root / "broken/tags.csv").write_text("plane,tag\n")
+    assert "1 of 2 subjects" in run(
+        ROOT, *vndm, "cohort", cohort.root, "--out", cohort.out, "--jobs", "1"
+    )
+    broken, good = rows = cohort.rows()
+    assert (
+        broken["status"] == "failed" and "tags.csv" in broken["reason"] and not broken["peak_ecc"]
+    )
+    summary = json.loads((cohort.out / "subjects/good/summary.json").read_text())
+    assert float(good["peak_ecc"]) == summary["peak_ecc"]
+    assert summary["peak_ecc"] == pytest.approx((SQUEEZE**2 - 1) / 2, abs=0.01)
+    assert len(cohort.rows("segments.csv")) == 17
+    cohort.out = cohort.out.with_name("dask")
+    cohort.run(scheduler=scheduler, recover=recover_study)
+    assert cohort.rows() == rows
+
+
+def write_study(folder):
+    """A phantom's wall that shrinks evenly towards its axis, seen in three frames."""
+    labels, affine = phantom_pair(0, 0)[0], phantom_affine()
+    folder.mkdir(parents=True)
+    write_mask(folder / "ed_mask.nii.gz", labels, affine)
+    wall = transform(affine, np.argwhere(labels == 2))
+    centre, rng = wall.mean(axis=0), np.random.default_rng(0)
+    levels = np.quantile(wall[:, 2], [0.15, 0.35, 0.55, 0.75], method="nearest")
+    planes = [(2, z) for z in levels] + [(0, centre[0]), (1, centre[1])]
+    lines = ["plane,tag,frame,x,y,z"]
+    for plane, (axis, at) in enumerate(planes):
+        near = wall[np.argsort(abs(wall[:, axis] - at), kind="stable")[:400]]
+        for tag, point in enumerate(rng.permutation(near)[:30]):
+            point[axis] = at
+            for frame, scale in enumerate((1, (1 + SQUEEZE) / 2, SQUEEZE)):
+                x, y, z = centre + (point - centre) * [scale, scale, 1]
+                lines.append(f"{plane},{tag},{frame},{x},{y},{z}")
+    (folder / "tags.csv").write_text("\n".join(lines))
