@@ -39,6 +39,7 @@ stages:
       - pipeline/vndm/networks
       - pipeline/vndm/settings
       - pipeline/vndm/shape
+      - pipeline/vndm/tags
       - data/preprocess
     params:
       - fit
