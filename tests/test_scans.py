@@ -257,6 +257,10 @@ def test_a_first_image_from_before_the_tags_is_left_out(read):
     assert (scan.tagged[0].series.times_ms[0], codes(scan)) == (120, ["image_before_tags"])
 
 
+def test_a_crop_with_nothing_still_is_flagged(read):
+    assert codes(read(datasets(heart=60))) == ["no_still_tissue"]
+
+
 def test_times_of_day_stand_in_for_trigger_times(read):
     images = changed(datasets(), TriggerTime=None)
     for frame, image in enumerate(images):

@@ -7,7 +7,7 @@ import numpy as np
 from vndm.core.findings import Finding
 from vndm.scans.cines import MIN_FRAMES, Cine
 from vndm.scans.headers import MAX_SIDE
-from vndm.scans.pattern import demodulate, measure_pattern, still_weights
+from vndm.scans.pattern import demodulate, has_still_tissue, measure_pattern, still_weights
 from vndm.scans.pixels import PixelReader
 from vndm.scans.series import Pattern, Series
 from vndm.scans.spectrum import find_waves
@@ -70,7 +70,14 @@ def judge_by_pixels(cine: Cine, reader: PixelReader) -> Verdict:
         return _lacking(cine, "times", "trigger times")
     if _is_rectified(series, pattern):
         return _other_method(cine, "CSPAMM", "pixels")
-    return Verdict(cine, "", series, pattern, _findings(cine, series, len(kept), bool(early)))
+    findings = _findings(cine, series, len(kept), bool(early))
+    if not has_still_tissue(series, pattern):
+        text = (
+            "no tissue stands still, so the undeformed tags are measured on moving tissue and "
+            "early motion may be missed. Give uncropped images if you have them."
+        )
+        findings.append(Finding("no_still_tissue", "warning", f"{cine.name}: {text}"))
+    return Verdict(cine, "", series, pattern, findings)
 
 
 def _series(cine: Cine, pixels: np.ndarray, kept: list[int]) -> Series:

@@ -15,7 +15,7 @@ LEAST_NOISE = 0.01  # radians
 STILL_ENOUGH = 0.1  # radians over systole; a small part of that has happened by the first frame
 FAT_RATE = 1.4  # fat's tags fade at least this much faster than the slowest, which are muscle's
 SEARCH = np.linspace(-2, 2, 25)  # in bins of the spectrum; fat can split a peak by that much
-MIN_COHERENCE = 0.4  # of the tags' phase over still tissue; 1 for a perfect plane wave
+MIN_COHERENCE = 0.6  # of the tags' phase over still tissue; 1 for a perfect plane wave
 MIN_TAGGED_SHARE = 0.4  # tags cover the body, while ringing and ribs are local
 MIN_CONTRAST = 0.03  # of the fundamental over the mean; 0.5 for fresh sinusoidal tags
 CLEAR_CONTRAST = 0.12  # the phase of fainter stripes turns wherever an edge passes
@@ -89,10 +89,19 @@ def still_weights(local: Local) -> np.ndarray:
     purity = np.minimum(contrast[0] / _quantile(contrast[0], strength**2, 0.5), 1) ** 6
     weights = strength**2 * purity
     weights *= _water(np.log(contrast[0] / contrast[-1]).clip(0), weights)
-    turns = np.angle(local.amplitude[1:] * local.amplitude[0].conj())
-    motion = np.sqrt((turns**2).mean(0))
+    motion = _motion(local)
     noise = max(_quantile(motion, weights, STILL_SHARE), STILL_ENOUGH)
     return weights / (1 + (motion / (2 * noise)) ** 4)
+
+
+def has_still_tissue(series: Series, pattern: Pattern) -> bool:
+    local = demodulate(systolic_frames(series), pattern.waves[0])
+    return bool(np.average(_motion(local), weights=still_weights(local)) < 4 * STILL_ENOUGH)
+
+
+def _motion(local: Local) -> np.ndarray:
+    turns = np.angle(local.amplitude[1:] * local.amplitude[0].conj())
+    return np.sqrt((turns**2).mean(0))
 
 
 def _water(fading: np.ndarray, weights: np.ndarray) -> np.ndarray:

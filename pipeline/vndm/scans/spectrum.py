@@ -70,9 +70,13 @@ def _peaks(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     nearby = _at(height, row[:, None] + around[:, 0], column[:, None] + around[:, 1])
     tops = np.flatnonzero(height[row, column] >= nearby.max(1) * (1 - 1e-5))
     tops = tops[np.argsort(-height[row[tops], column[tops]], kind="stable")][:MAX_PEAKS]
-    tops = tops[[_stands_out(height, padded, row[top], column[top]) for top in tops] or []]
     waves = np.c_[rows[row[tops]], columns[column[tops]]]
-    return waves, height[row[tops], column[tops]]
+    kept = np.array([_stands_out(height, padded, row[top], column[top]) for top in tops], bool)
+    tolerance = 3 * np.pi / shape.min()
+    for harmonic in np.flatnonzero(kept):  # in a small crop, only a harmonic may stand out
+        for higher in range(harmonic):
+            kept[higher] |= _apart(waves[higher], waves[harmonic] / 2) < tolerance
+    return waves[kept], height[row[tops], column[tops]][kept]
 
 
 def _stands_out(height: np.ndarray, padded: list[int], row: int, column: int) -> bool:
