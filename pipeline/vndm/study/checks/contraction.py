@@ -1,0 +1,76 @@
+"""How each plane's tags contract and turn over the beat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vndm.geometry.planes import perpendiculars
+from vndm.tags.observations import Observations
+
+FEWEST_TAGS = 5
+OUTLIER_MM, OUTLIER_TIMES = 2.5, 4.0  # a step this far from its plane's is a mistrack
+
+
+@dataclass(frozen=True)
+class Curves:
+    """(frame, plane) shares of the first frame's size; NaN where a plane has too few tags."""
+
+    contraction: np.ndarray
+    turn: np.ndarray  # radians, about each plane's normal
+    shear: np.ndarray  # complex: the stretch of one direction against the other
+    weight: np.ndarray  # per plane: the sum of squared distances of its tags from their centre
+
+    def pooled(self, planes: np.ndarray) -> np.ndarray:
+        """The contraction of these planes together, while most of them last."""
+        steps = np.diff(self.contraction[:, planes], axis=0)
+        weights = self.weight[planes] * ~np.isnan(steps)
+        total = weights.sum(axis=1)
+        lasting = np.logical_and.accumulate(total > 0.5 * self.weight[planes].sum())
+        mean = (np.nan_to_num(steps) * weights).sum(axis=1)[lasting] / total[lasting]
+        return np.append(0, np.cumsum(mean))
+
+
+def in_plane(tags: Observations) -> np.ndarray:
+    """Positions as complex numbers (frame, tag), right-handed about each plane's normal."""
+    axes = perpendiculars(tags.normals)[tags.plane]
+    return np.einsum("tni,ni->tn", tags.points, axes[:, 0] + 1j * axes[:, 1])
+
+
+def measure_curves(tags: Observations) -> Curves:
+    places, planes = in_plane(tags), len(tags.normals)
+    similar, sheared = np.full((2, tags.frames, planes), np.nan, complex)
+    weight = np.zeros(planes)
+    for plane in range(planes):
+        own = (tags.plane == plane) & tags.valid[0]
+        frames = np.flatnonzero(tags.valid[:, own].sum(axis=1) >= FEWEST_TAGS)
+        if len(frames) < 2:
+            continue
+        start, seen = places[0, own], tags.valid[frames][:, own]
+        steps, paired = np.diff(places[frames][:, own], axis=0), seen[1:] & seen[:-1]
+        span = np.arange(frames[-1] + 1)
+        for curves, change in zip((similar, sheared), _changes(start, steps, paired), strict=True):
+            curves[span, plane] = np.interp(span, frames, np.append(0, np.cumsum(change)))
+        weight[plane] = (np.abs(start - start.mean()) ** 2).sum()
+    return Curves(-similar.real, np.where(np.isnan(similar), np.nan, similar.imag), sheared, weight)
+
+
+def _changes(
+    start: np.ndarray, steps: np.ndarray, paired: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per step, a and b of the least-squares motion a z + b conj(z) + c."""
+    used = paired
+    for _ in range(2):
+        count = np.maximum(used.sum(axis=1, keepdims=True), 1)
+        arms = start - (start * used).sum(axis=1, keepdims=True) / count
+        moves = steps - (steps * used).sum(axis=1, keepdims=True) / count
+        size = (np.abs(arms) ** 2 * used).sum(axis=1) + 1e-6
+        similar = (arms.conj() * moves * used).sum(axis=1) / size
+        rest = moves - similar[:, None] * arms
+        sheared = (arms * rest * used).sum(axis=1) / size
+        usual = np.median(np.abs(rest[paired])) if paired.any() else 0.0
+        used = paired & (np.abs(rest) < max(OUTLIER_MM, OUTLIER_TIMES * usual))
+    return similar, sheared
+
+
+def peak_frame(contraction: np.ndarray) -> int:
+    return int(np.abs(contraction).argmax())

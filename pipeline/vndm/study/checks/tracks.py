@@ -1,0 +1,73 @@
+"""Measures of tracks that need no wall and no fit. Lengths are those of the heart frame."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from vndm.core.arrays import dot
+from vndm.tags.observations import Observations
+
+PLANES_APART_MM = 1e4
+NEIGHBOUR_MM = 25.0
+LEAST_NOISE_MM = 0.05
+LIKE_GAIN = (0.4, 2.5)  # how much less or more than its neighbour a tag in the wall moves
+
+
+def centred(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Each track less its mean over the valid frames, and zero in the others."""
+    seen = valid[..., None]
+    return (points - (points * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
+
+
+def amplitudes_mm(tags: Observations) -> np.ndarray:
+    """The rms motion of each tag. Noise cancels in the product of successive frames."""
+    motion, pairs = centred(tags.points, tags.valid), tags.valid[1:] & tags.valid[:-1]
+    products = dot(motion[1:], motion[:-1]).sum(axis=0) / np.maximum(pairs.sum(axis=0), 1)
+    return np.sqrt(products.clip(min=0))
+
+
+def noise_mm(tags: Observations) -> float:
+    """Per in-plane axis, from third differences, in which little of the motion is left."""
+    whole = tags.valid[3:] & tags.valid[2:-1] & tags.valid[1:-2] & tags.valid[:-3]
+    if not whole.any():
+        return LEAST_NOISE_MM
+    sizes = np.linalg.norm(np.diff(tags.points, 3, axis=0)[whole], axis=-1)
+    return max(float(np.median(sizes)) / np.sqrt(20 * 2 * np.log(2)), LEAST_NOISE_MM)
+
+
+def neighbours(tags: Observations, among: np.ndarray, count: int) -> np.ndarray:
+    """(tag, count): the nearest other tags of the same plane; -1 where there are too few."""
+    places = np.column_stack([tags.first_seen(), PLANES_APART_MM * tags.plane])
+    candidates = np.flatnonzero(among)
+    found = KDTree(places[candidates]).query(places, count + 1, distance_upper_bound=NEIGHBOUR_MM)
+    near = np.append(candidates, -1)[found[1]]
+    itself = near == np.arange(len(near))[:, None]
+    return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), axis=1)[:, :count]
+
+
+def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How a tag differs from the neighbour most like it: rms, and as a share of its own motion.
+
+    Both are NaN for a tag that shares too few frames with any neighbour.
+    """
+    best, share = np.full((2, len(near)), np.nan)
+    for other in near.T:
+        both = tags.valid & tags.valid[:, other] & (other >= 0)
+        own, theirs = centred(tags.points, both), centred(tags.points[:, other], both)
+        aa, ab, bb = (
+            np.einsum("tni,tni->n", *p) for p in ((own, own), (own, theirs), (theirs,) * 2)
+        )
+        gain = np.clip(ab / (bb + 1e-9), *LIKE_GAIN)
+        left, frames = (aa - 2 * gain * ab + gain**2 * bb).clip(min=0), both.sum(axis=0)
+        relative = np.sqrt(left / (aa + 1e-9))
+        enough = frames >= np.maximum(0.6 * tags.valid.sum(axis=0), 3)
+        better = enough & ~(share <= relative)
+        best[better] = np.sqrt(left / np.maximum(frames, 1))[better]
+        share[better] = relative[better]
+    return best, share
+
+
+def spread_evenly(tags: Observations, chosen: np.ndarray, limit: int) -> np.ndarray:
+    """At most `limit` of the chosen tags, picked by position so that names do not matter."""
+    index = np.flatnonzero(chosen)
+    index = index[np.argsort(tags.first_seen()[index] @ [1.0, np.e, np.pi], kind="stable")]
+    return index[np.linspace(0, len(index) - 1, min(limit, len(index))).round().astype(int)]
