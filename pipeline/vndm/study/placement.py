@@ -18,7 +18,7 @@ from vndm.study.checks.registration import Pose, Sightings, register
 from vndm.study.checks.tracks import spread_evenly
 from vndm.study.checks.wall import BASE, WallGauge
 from vndm.tags.inputs import TagTable
-from vndm.tags.observations import Observations, consecutive
+from vndm.tags.observations import Observations
 
 RAS_FROM_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 NEAR_WALL_MM = 3.5

@@ -126,8 +126,19 @@ def _ranks(table: Table, column: str, times: np.ndarray, plane: np.ndarray) -> n
     ranks = np.zeros(len(times), int)
     for rows in _rows_by(plane):
         distinct, which = np.unique(times[rows], return_inverse=True)
-        ranks[rows] = np.append(0, np.cumsum(np.diff(distinct) > tolerance))[which]
-    return ranks
+        ranks[rows] = np.append(0, np.cumsum(_frames_apart(np.diff(distinct), tolerance)))[which]
+    # What every plane skips is no gap, but a slower rate.
+    return np.unique(ranks, return_inverse=True)[1]
+
+
+def _frames_apart(steps_ms: np.ndarray, tolerance_ms: float) -> np.ndarray:
+    """A plane whose tags all leave it for a while has no rows then, but keeps those frames."""
+    distinct = steps_ms > tolerance_ms
+    if not distinct.any():
+        return distinct
+    steps = steps_ms / np.median(steps_ms[distinct])
+    whole = (np.abs(steps - steps.round()) < 0.2) & (steps > 1)
+    return np.where(whole, steps.round(), distinct).astype(int)
 
 
 def _rows_by(key: np.ndarray) -> list[np.ndarray]:

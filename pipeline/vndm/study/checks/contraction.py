@@ -8,6 +8,7 @@ from vndm.geometry.planes import perpendiculars
 from vndm.tags.observations import Observations
 
 FEWEST_TAGS = 5
+LONGEST_STEP = 2  # frames; a plane that the wall leaves for longer has no curve
 OUTLIER_MM, OUTLIER_TIMES = 2.5, 4.0  # a step this far from its plane's is a mistrack
 
 
@@ -39,11 +40,11 @@ def in_plane(tags: Observations) -> np.ndarray:
 def measure_curves(tags: Observations) -> Curves:
     places, planes = in_plane(tags), len(tags.normals)
     similar, sheared = np.full((2, tags.frames, planes), np.nan, complex)
-    weight = np.zeros(planes)
+    weight, shown = np.zeros(planes), np.flatnonzero(tags.valid.any(axis=1))
     for plane in range(planes):
         own = (tags.plane == plane) & tags.valid[0]
         frames = np.flatnonzero(tags.valid[:, own].sum(axis=1) >= FEWEST_TAGS)
-        if len(frames) < 2:
+        if len(frames) < 2 or np.diff(np.searchsorted(shown, frames)).max() > LONGEST_STEP:
             continue
         start, seen = places[0, own], tags.valid[frames][:, own]
         steps, paired = np.diff(places[frames][:, own], axis=0), seen[1:] & seen[:-1]

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from vndm.core.arrays import dot
 from vndm.core.findings import Finding
-from vndm.study.checks.contraction import Curves, in_plane, measure_curves, peak_frame
+from vndm.study.checks.contraction import Curves, in_plane, measure_curves
 from vndm.study.checks.registration import Pose, Sightings, chance_inside, register
 from vndm.study.checks.tracks import PLANES_APART_MM, noise_mm
 from vndm.study.checks.wall import OUTER, WallGauge

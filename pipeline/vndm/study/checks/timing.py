@@ -115,7 +115,7 @@ def _one_view(tags: Observations, curves: Curves, table: TagTable) -> list[Findi
     message = (
         f"Frames {_spans(frames + table.first_frame)}{since} have one view only: the "
         f"{'short' if lacking else 'long'}-axis planes stop early or lack them, so motion through "
-        "the other planes is a guess there. Track all planes equally far, or leave these frames out."
+        "the other planes is a guess there. Track all planes equally far, or drop these frames."
     )
     serious = at_peak or alone.mean() > SERIOUS_SHARE
     return [Finding("frames_with_one_view", "serious" if serious else "warning", message)]
