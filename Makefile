@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 # DVC runs the first `python` on PATH.
 ACTIVE := PATH="$(BIN):$$PATH"
 
-.PHONY: repro test lint deps test-lowest bench-cohort bench bench-scale
+.PHONY: repro test lint deps test-lowest bench bench-scale bench-cohort bench-release
 
 repro: .venv/.base
 	@test -e .git || $(ACTIVE) dvc config --local core.no_scm true
@@ -12,6 +12,20 @@ repro: .venv/.base
 
 test: .venv/.test
 	$(ACTIVE) OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile
+
+# The oldest version of each library that pyproject.toml allows; PYTHON must be 3.11. torch keeps
+# the version of constraints.txt, since another is a download of gigabytes.
+LOWEST ?= $(CURDIR)/.venv/lowest
+test-lowest: $(LOWEST)/.ready
+	PATH="$(LOWEST)/bin:$$PATH" OMP_NUM_THREADS=1 pytest $(PYTEST_LOWEST) $(TESTS)
+
+$(LOWEST)/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear "$(LOWEST)"
+	sed -nE 's/^(    |dask = \[)"([a-z0-9.-]+)>=([0-9.]+).*/\2==\3/p' pyproject.toml \
+		| grep -v '^torch==' > "$(LOWEST)/pins.txt"
+	grep '^torch==' constraints.txt >> "$(LOWEST)/pins.txt"
+	"$(LOWEST)/bin/python" -m pip install --constraint "$(LOWEST)/pins.txt" --editable ".[test]"
+	touch "$@"
 
 lint: .venv/.test
 	$(ACTIVE) ruff check .
@@ -27,6 +41,12 @@ bench: .venv/.bench
 
 bench-scale: .venv/.bench
 	$(ACTIVE) python -m benchmarks.scale
+
+bench-cohort: .venv/.bench
+	$(ACTIVE) python -m benchmarks.cohort
+
+bench-release: .venv/.bench
+	$(ACTIVE) python -m benchmarks.release $(ARGS)
 
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,131 @@
+"""The cost of `vndm recover`, against an earlier commit: python -m benchmarks.release STUDY."""
+
+import argparse
+import compileall
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pydicom
+from pydicom.errors import InvalidDicomError
+from pydicom.uid import generate_uid
+from scipy.ndimage import gaussian_filter
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "78a4aa9"
+MASK = "ed_mask.nii.gz"
+UNTAGGED_COPIES = 9
+BLUR_PIXELS = 5  # wipes out tags up to 10 pixels apart
+
+
+class Cost(NamedTuple):
+    cpu_seconds: float
+    seconds: float
+    peak_mb: float
+
+
+def check_out(commit: str, folder: Path) -> Path:
+    archive = folder.with_suffix(".zip")
+    if subprocess.run(["git", "archive", "--output", archive, commit], cwd=ROOT).returncode:
+        sys.exit(f"Cannot check out {commit}. Run this in a clone with the whole history.")
+    shutil.unpack_archive(archive, folder)
+    return folder
+
+
+def recover_once(checkout: Path, mask: Path, tags: Path) -> Cost:
+    """A new process, so that imports count."""
+    with tempfile.TemporaryDirectory() as name, Path(name, "log.txt").open("w+") as log:
+        command = [sys.executable, "-c", "from vndm.cli import app; app()", "recover"]
+        command += [str(mask.resolve()), str(tags.resolve()), "--out", "result"]
+        env = os.environ | {"PYTHONPATH": str(checkout / "pipeline")}
+        start = time.perf_counter()
+        with subprocess.Popen(command, cwd=name, env=env, stdout=log, stderr=log) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            log.seek(0)
+            sys.exit(log.read())
+    peak_mb = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, peak_mb)
+
+
+def crowd(scan: Path, folder: Path) -> Path:
+    """The scan's files, and beside each image nine blurred ones in series of their own."""
+    if scan.is_dir():
+        shutil.copytree(scan, folder, copy_function=shutil.copyfile)
+    else:
+        shutil.unpack_archive(scan, folder, "zip")
+    for index, file in enumerate([path for path in folder.rglob("*") if path.is_file()]):
+        try:
+            image = pydicom.dcmread(file)
+        except InvalidDicomError:
+            continue
+        if "PixelData" not in image:
+            continue
+        if image.file_meta.TransferSyntaxUID.is_compressed:
+            image.decompress()
+        pixels, series, number = image.pixel_array, image.SeriesInstanceUID, image.SeriesNumber
+        blurred = gaussian_filter(pixels.astype(float), BLUR_PIXELS, axes=(-2, -1))
+        image.PixelData = np.rint(blurred).astype(pixels.dtype).tobytes()
+        for copy in range(1, UNTAGGED_COPIES + 1):
+            image.SeriesInstanceUID = generate_uid(entropy_srcs=[series, "copy", str(copy)])
+            image.SeriesNumber, image.SOPInstanceUID = (
+                1000 * copy + int(number or 0),
+                generate_uid(),
+            )
+            image.save_as(folder / f"untagged-{copy}-{index}")
+    return folder
+
+
+def missed_targets(costs: dict[str, Cost]) -> int:
+    cpu = {name: cost.cpu_seconds for name, cost in costs.items()}
+    targets = [("Table, CPU seconds over the earlier's", cpu["table"] / cpu["earlier"], 1 / 3)]
+    if "scan" in costs:
+        targets += [
+            ("Scan, CPU seconds over the earlier's for the table", cpu["scan"] / cpu["earlier"], 3),
+            ("Scan, peak GB", costs["scan"].peak_mb / 1000, 2),
+            ("Ten times the files, CPU seconds over the scan's", cpu["crowded"] / cpu["scan"], 2),
+        ]
+    for name, found, limit in targets:
+        print(f"{name}: {found:.2f} (at most {limit:.2f})")
+    return sum(found > limit for _, found, limit in targets)
+
+
+def main(study: Path, scan: Path | None, commit: str, repeats: int) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        earlier, table = (
+            check_out(commit, Path(name, "earlier")),
+            (study / MASK, study / "tags.csv"),
+        )
+        for checkout in (earlier, ROOT):
+            compileall.compile_dir(checkout / "pipeline", quiet=1)
+        runs = {"earlier": (earlier, *table), "table": (ROOT, *table)}
+        if scan:
+            runs["scan"] = (ROOT, scan.parent / MASK, scan)
+            runs["crowded"] = (ROOT, scan.parent / MASK, crowd(scan, Path(name, "crowded")))
+        # In turns, so that a change in the machine's load falls on all alike.
+        rounds = [{key: recover_once(*run) for key, run in runs.items()} for _ in range(repeats)]
+    costs = {key: Cost(*np.median([one[key] for one in rounds], axis=0)) for key in runs}
+    labels = {"earlier": f"table, at {commit}", "crowded": "scan, with ten times the files"}
+    print(f"| Median of {repeats} | CPU seconds | Seconds | Peak MB |\n" + "| --- " * 4 + "|")
+    for key, cost in costs.items():
+        print("| {} | {:.1f} | {:.1f} | {:.0f} |".format(labels.get(key, key), *cost))
+    print()
+    if missed_targets(costs):
+        sys.exit("A target was missed.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", type=Path, help=f"a folder with {MASK} and tags.csv")
+    parser.add_argument(
+        "--scan", type=Path, help=f"a ZIP or folder of DICOM, with {MASK} beside it"
+    )
+    parser.add_argument("--commit", default=RELEASE)
+    parser.add_argument("--repeats", type=int, default=3)
+    main(**vars(parser.parse_args()))
