@@ -14,12 +14,15 @@ def main(name: str) -> None:
     folder = Path(study.dir)
     recover(
         folder / study.mask,
-        folder / study.tags,
+        folder / (study.scan or study.tags),
         out=folders.RECOVER / name,
         points=study.points and folder / study.points,
         model=study.model and folder / study.model,
         lps=study.lps,
         params="params.yaml",
+        series=study.series,
+        engineering=study.engineering,
+        rv_insertion=study.rv_insertion,
     )
 
 

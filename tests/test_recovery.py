@@ -16,7 +16,7 @@ from vndm.recovery.mdm import moving_least_squares
 from vndm.recovery.methods import BASELINES, refine
 from vndm.recovery.ndm import Outlines
 from vndm.recovery.settings import RefinedSettings, TagFitSettings
-from vndm.recovery.tag_fit.solver import fit_motion
+from vndm.recovery.tag_fit.tracks import fit_motion
 from vndm.simulation.scanner import acquire
 from vndm.tags.observations import Observations
 

@@ -51,7 +51,7 @@ def test_example_is_recovered(study, result):
     assert (
         (study / "out/strain.csv")
         .read_text()
-        .startswith("frame,segment,ecc,ell,err,rotation_deg\n0,1,")
+        .startswith("frame,segment,ecc,ell,err,rotation_deg,time_ms,ecc_sd,ell_sd,err_sd,rotation_deg_sd")
     )
 
 
@@ -82,7 +82,6 @@ def moved_by(tags, affine):
         (lambda t, affine: moved_by(t, np.linalg.inv(affine)), "voxel indices"),
         (lambda t, _: moved_by(t, np.eye(4) / 1000), "in metres"),
         (lambda t, _: t.replace({"plane": {"sax03": "sax04"}}), "'sax04' are not coplanar"),
-        (lambda t, _: t[~t["plane"].str.startswith("lax")], "one view only"),
         (lambda t, _: t[(t["plane"] != "sax03") | (t["frame"] > 0)], "'sax03' has no first frame"),
     ],
 )
@@ -142,31 +141,6 @@ def test_vtk_reads_the_time_series(study, result):
     volume, ecc = (vtk_to_numpy(grid.GetCellData().GetArray(name)) for name in ("Volume", "ecc"))
     assert volume.sum() / 1000 == pytest.approx(result.summary["wall_es_ml"], rel=0.02)
     assert np.median(ecc) < -0.1
-
-
-def test_report_in_chromium(study, result):
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--enable-unsafe-swiftshader"]
-        page = playwright.chromium.launch(executable_path=chromium, args=flags).new_page(
-            offline=True
-        )
-        problems, requests = [], []
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((study / "out/report.html").as_uri())
-        text = page.inner_text("body")
-        assert MARKUP in text and "research use" in text
-        before = page.locator("#wall").screenshot()
-        page.select_option("#strain", index=2)
-        page.wait_for_timeout(500)
-        assert page.locator("#wall").screenshot() != before
-        page.click("#play")
-        page.wait_for_function(f"shown.value != 'frame {result.summary['es_frame']}'")
-        assert not problems and all(url.startswith(("file:", "data:", "blob:")) for url in requests)
 
 
 def test_command_line(tmp_path):

@@ -1,19 +1,33 @@
 """`vndm recover`."""
 
 import logging
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from vndm.commands.check import Series
 from vndm.commands.options import Params
 from vndm.core.command import plain_errors
 
+HEADLINE = (
+    ("EF", "ef_percent", "{:.0f} %"),
+    ("peak Ecc", "peak_ecc", "{:.3f}"),
+    ("Ell", "peak_ell", "{:.3f}"),
+    ("Err", "peak_err", "{:.3f}"),
+    ("twist", "peak_twist_deg", "{:.1f} deg"),
+)
+
 
 def recover(
-    mask: Annotated[Path, Argument(help="The ED segmentation (NIfTI).")],
+    mask: Annotated[Path, Argument(help="The ED segmentation.")],
     tags: Annotated[
-        Path, Argument(help="A table of plane,tag,frame,x,y,z in the mask's world mm.")
+        Path,
+        Argument(
+            metavar="SCAN",
+            help="A folder or ZIP of tagged DICOM, or a table of plane,tag,frame,x,y,z.",
+        ),
     ],
     out: Annotated[Path, Option(help="The folder for the results.")],
     points: Annotated[Path | None, Option(help="A table of point,x,y,z at ED, to follow.")] = None,
@@ -22,18 +36,46 @@ def recover(
         bool, Option("--lps", help="The tables are in DICOM's LPS coordinates.")
     ] = False,
     params: Params = None,
+    series: Series = None,
+    engineering: Annotated[
+        bool, Option("--engineering", help="Give engineering strain, as cine tools do.")
+    ] = False,
+    rv_insertion: Annotated[
+        tuple[float, float, float] | None,
+        Option(metavar="X Y Z", help="The RV's anterior insertion point, where segments start."),
+    ] = None,
+    light: Annotated[bool, Option("--light", help="Leave out the meshes.")] = False,
 ) -> None:
     """Recover 3D motion and strain from one study, and write a report."""
     from vndm.study import api
 
-    api.log.addHandler(logging.StreamHandler())
+    terminal = logging.StreamHandler()
+    terminal.addFilter(lambda record: not record.getMessage().startswith(api.LABELS["serious"]))
+    api.log.addHandler(terminal)
     api.log.setLevel(logging.INFO)
     with plain_errors():
         summary = api.recover(
-            mask, tags, out=out, points=points, model=model, lps=lps, params=params
+            mask,
+            tags,
+            out=out,
+            points=points,
+            model=model,
+            lps=lps,
+            params=params,
+            series=series,
+            engineering=engineering,
+            rv_insertion=rv_insertion,
+            light=light,
         ).summary
-    print(
-        "EF {ef_percent:.0f} %, peak Ecc {peak_ecc:.3f}, Ell {peak_ell:.3f}, Err {peak_err:.3f}, "
-        "twist {peak_twist_deg:.1f} deg".format(**summary)
+    print(_headline(summary))
+    print(f"Report: {out / 'report.html'}", flush=True)
+    for finding in summary["findings"]:
+        if finding["level"] == "serious":  # last, where it cannot scroll away
+            print(f"{api.LABELS['serious']}: {finding['message']}", file=sys.stderr)
+
+
+def _headline(summary: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{label} {'unknown' if summary[key] is None else form.format(summary[key])}"
+        for label, key, form in HEADLINE
     )
-    print(f"Report: {out / 'report.html'}")

@@ -35,9 +35,13 @@ def invert(jacobians: Jacobians) -> np.ndarray:
 
 def cofactors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The derivative of each 3 x 3 determinant by its matrix, and the determinant."""
-    a, b, c = np.moveaxis(matrices, -1, 0)
-    cofactor = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=-1)
-    return cofactor, (a * cofactor[..., 0]).sum(axis=-1)
+    # With the entries first, each product runs over contiguous memory.
+    entries = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    cofactor = np.empty_like(entries)
+    for row, column in np.ndindex(3, 3):
+        (a, b), (c, d) = ((row + 1) % 3, (row + 2) % 3), ((column + 1) % 3, (column + 2) % 3)
+        cofactor[row, column] = entries[a, c] * entries[b, d] - entries[a, d] * entries[b, c]
+    return np.moveaxis(cofactor, (0, 1), (-2, -1)), (entries[0] * cofactor[0]).sum(axis=0)
 
 
 def nearest_material(wall: Wall, points: Points) -> Material:

@@ -95,6 +95,11 @@ class BasisAt:
     columns: np.ndarray
     surface_controls: int
 
+    def single(self) -> "BasisAt":
+        """In single precision, which halves the time of most products."""
+        along, around, depth = (f.astype(np.float32) for f in (self.along, self.around, self.depth))
+        return BasisAt(along, around, depth, self.columns, self.surface_controls)
+
     def surface(self, du: int = 0, dv: int = 0) -> sparse.csr_array:
         values = np.einsum("ni,nj->nij", self.along[:, du], self.around[:, dv])
         return rows_matrix(values, self.columns, self.surface_controls)

@@ -8,7 +8,8 @@ from vndm.recovery.mdm import mdm
 from vndm.recovery.ndm import ndm
 from vndm.recovery.settings import RefinedSettings, TagFitSettings
 from vndm.recovery.simple import interpolation, still
-from vndm.recovery.tag_fit.solver import Motion, fit_motion
+from vndm.recovery.tag_fit.motion import Motion
+from vndm.recovery.tag_fit.tracks import fit_motion
 from vndm.tags.observations import Observations
 
 Method = Callable[[Wall, Any, Any], Trajectory]

@@ -1,44 +1,37 @@
-"""From a mask and tracked tags to 3D motion and strain."""
+"""From a mask and a tagged scan, or tracked tags, to 3D motion and strain."""
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from vndm.analysis.function import analyse
-from vndm.analysis.strain import cell_edges, cell_volumes
-from vndm.core.arrays import Points, Trajectory, Wall, transform
+from vndm.core.arrays import Points, Vector, transform
 from vndm.core.errors import VndmError
+from vndm.core.findings import Finding
 from vndm.core.records import stamp
-from vndm.geometry.mesh import interpolate_layers, layer_gaps
-from vndm.masks.anatomy import find_anatomy
-from vndm.masks.clouds import make_clouds
-from vndm.masks.nifti import Source
-from vndm.masks.settings import CloudSettings, load_mask_settings
-from vndm.masks.ventricle import read_single
-from vndm.networks.checkpoints import read_network
-from vndm.networks.inference import roll_out
-from vndm.recovery.methods import refine
-from vndm.recovery.settings import RefinedSettings, TagFitSettings
-from vndm.recovery.tag_fit.solver import Motion, fit_motion
+from vndm.masks.settings import MaskSettings, load_mask_settings
 from vndm.reporting.outputs import check_destination, write_result
 from vndm.reporting.result import Recovery
-from vndm.shape.refine import refine_wall
-from vndm.shape.scores import surface_error_mm
-from vndm.shape.settings import ShapeRefinement
-from vndm.study.placement import FAR_FROM_WALL_MM, NEAR_WALL_MM, Placement, observe
-from vndm.study.trust import assess
+from vndm.scans.sources import is_scan
+from vndm.study.checks.physiology import implausible
+from vndm.study.coverage import coverage_of
+from vndm.study.fitted import Fitted
+from vndm.study.from_table import fit_table
+from vndm.study.paths import check_points, path_table
+from vndm.study.placement import Placement
+from vndm.study.trust import assess, doubts
+from vndm.study.uncertainty import spread_of
+from vndm.study.wall import StudyWall, fit_wall
 from vndm.tags.inputs import read_points, read_tags
-from vndm.tags.observations import Observations
 
 PathLike = str | os.PathLike[str]
-GRID, LAYERS = (50, 50), 5
-POOR_MM = 1.5
+LABELS = {"note": "Note", "warning": "Warning", "serious": "Serious warning"}
+INSERTION_REACH_MM = 20.0
 
 log = logging.getLogger("vndm")
 
@@ -52,133 +45,128 @@ def recover(
     model: PathLike | None = None,
     lps: bool = False,
     params: PathLike | None = None,
+    series: str | None = None,
+    engineering: bool = False,
+    rv_insertion: Sequence[float] | None = None,
+    light: bool = False,
 ) -> Recovery:
-    """Recover a study, and write all result files to `out` if it is given.
+    """Recover a study, and write the result files to `out` if it is given.
 
-    `model` is a checkpoint trained by the pipeline; `lps` says that both tables are in DICOM's
-    coordinates; `params` is a YAML file whose `preprocess.masks` settle an ambiguous mask.
+    `tags` is a folder or ZIP of DICOM, or a table of tracked tags. `lps` says that the tables and
+    `rv_insertion` are in DICOM's coordinates. docs/studies.md explains the other arguments.
     Raises `VndmError` for input that cannot be right.
     """
     if out is not None:
         check_destination(Path(out), [Path(p) for p in (mask, tags, points, model) if p])
-    table, warnings = read_tags(Path(tags)), list[str]()
+    settings = load_mask_settings(Path(params) if params else None)
     named = read_points(Path(points)) if points else None
-    fit = _method(Path(model) if model else None, warnings)
     with threadpool_limits(1):  # these matrices are too small to gain from threads
+        fit = _read(Path(tags), Path(mask), settings, Path(model) if model else None, series)
         log.info("Fitting the wall to the mask")
-        placement, mask_figures = _place_wall(Path(mask), params, lps, warnings)
-        observations, tag_warnings = observe(table, placement)
-        warnings += tag_warnings
-        if named:
-            _check_points(*named, placement, warnings)
-        log.info("Fitting the motion to %d tags in %d frames", *observations.valid.shape[::-1])
-        motion = fit(placement.ed, observations)
-        walls, world_from_heart = motion.trajectory(), np.linalg.inv(placement.heart_from_world)
-        log.info("Checking it on tags left out of a second fit")
-        quality = assess(
-            motion,
-            observations,
-            lambda fewer: fit(placement.ed, fewer),
-            table.plane_names,
-            world_from_heart,
-        )
-    warnings += _doubts(walls, quality)
-    function, paths = analyse(walls), None
-    if named:
-        moved = transform(world_from_heart, motion.paths(placement.to_heart(named[1])))
-        index = pd.MultiIndex.from_product(
-            [named[0], np.arange(len(walls)) + table.first_frame], names=["point", "frame"]
-        )
-        paths = pd.DataFrame(moved.swapaxes(0, 1).reshape(-1, 3), index, list("xyz")).reset_index()
-    summary = {
-        **stamp("summary", "world"),
-        "method": "vndm_refined" if model else "tag_fit",
-        "ed_frame": table.first_frame,
-        "es_frame": table.first_frame + function.es,
-        **function.summary(),
-        "quality": mask_figures | quality,
-        "warnings": warnings,
-    }
-    for warning in warnings:
-        log.warning("Warning: %s", warning)
-    result = Recovery(
-        transform(world_from_heart, walls), paths, summary, function, placement.heart_from_world
-    )
+        wall = fit_wall(Path(mask), settings, lps)
+        if wall.ventricle.other_world is None:  # otherwise the tags must first choose the world
+            _insertion(rv_insertion, wall.placement)
+            if named:
+                check_points(*named, wall.placement)
+        fitted = fit(wall)
+        result = _analysed(fitted, named, rv_insertion, engineering, bool(model))
+    for finding in sorted(result.summary["findings"], key=lambda one: one["level"] == "serious"):
+        level = logging.INFO if finding["level"] == "note" else logging.WARNING
+        log.log(level, "%s: %s", LABELS[finding["level"]], finding["message"])
     if out is not None:
-        write_result(result, Path(out), title=Path(tags).name)
+        # A scan's folder is often named after the patient.
+        write_result(result, Path(out), "tagged scan" if fitted.films else Path(tags).name, light)
     return result
 
 
-def _method(model: Path | None, warnings: list[str]) -> Callable[[Wall, Observations], Motion]:
-    if model is None:
-        return lambda ed, tags: fit_motion(ed, tags, TagFitSettings())
-    network, trained_on = read_network(model)
-    if trained_on != "grid":
-        warnings.append(
-            "The model was trained on the paper's mesh points, which move unlike a scanner's "
-            "tags. Train it with clip.tags: grid."
-        )
-    return lambda ed, tags: refine(roll_out(network, ed, tags).walls, tags, RefinedSettings())
-
-
-def _place_wall(
-    mask: Path, params: PathLike | None, lps: bool, warnings: list[str]
-) -> tuple[Placement, dict[str, Any]]:
-    if not mask.is_file():
-        raise VndmError(f"Cannot read {mask}: no such file. Check the path.")
-    settings = load_mask_settings(Path(params) if params else None)
-    ventricle = read_single(Source(mask.parent, mask.name), settings)
-    if not ventricle.oriented:
-        warnings.append(
-            "The mask's header has no real orientation. If the image is mirrored, anterior and "
-            "inferior are swapped and twist has the wrong sign."
-        )
-    if not ventricle.rv.any():
-        warnings.append(
-            "The mask has no right ventricle. The septum is assumed to face the patient's right "
-            "and front, so the segments' names may be wrong."
-        )
-    anatomy = find_anatomy([ventricle], settings)
-    target = make_clouds([ventricle], anatomy, CloudSettings())[0].dense
-    wall = refine_wall(target, GRID, ShapeRefinement())
-    if layer_gaps(wall).min() <= 0:
+def _read(
+    tags: Path, mask: Path, settings: MaskSettings, model: Path | None, series: str | None
+) -> Callable[[StudyWall], Fitted]:
+    """Read a scan or a table, and return the fit to it."""
+    if not is_scan(tags):
+        if series is not None:
+            raise VndmError(f"--series picks from a DICOM scan, and {tags} is none. Leave it out.")
+        table = read_tags(tags)
+        return lambda wall: fit_table(table, wall, mask, settings, model)
+    if model:
         raise VndmError(
-            f"{mask}: the fitted inner and outer walls cross. Check the mask for gaps in the wall."
+            "--model works on a table of tags, not on images. Leave it out; or give it the "
+            "tags.csv that a run without it writes."
         )
-    placement = Placement(
-        interpolate_layers(wall, LAYERS), anatomy.heart_from_world, ventricle.file_affine, lps
+    # A table needs neither pydicom nor the fit to images.
+    from vndm.scans.reading import read_scan
+    from vndm.study.from_scan import fit_scan
+
+    log.info("Reading the scan")
+    scan = read_scan(tags, series)
+    return lambda wall: fit_scan(scan, wall, mask, settings)
+
+
+def _insertion(point: Sequence[float] | None, placement: Placement) -> Vector | None:
+    if point is None:
+        return None
+    if len(point) != 3 or not np.isfinite(point).all():
+        raise VndmError(f"The RV's insertion point needs three numbers, x y z; found {point}.")
+    place = placement.to_heart(np.array(point, float))
+    if (distance := placement.distances_mm(place[None])[0]) > INSERTION_REACH_MM:
+        raise VndmError(
+            f"The RV's insertion point is {distance * placement.scale:.3g} mm from the wall. Give "
+            "it in the mask's world mm (RAS), or in LPS with --lps."
+        )
+    return place
+
+
+def _analysed(
+    fitted: Fitted,
+    named: tuple[list[str], Points] | None,
+    rv_insertion: Sequence[float] | None,
+    engineering: bool,
+    with_model: bool,
+) -> Recovery:
+    wall, placement = fitted.wall, fitted.wall.placement
+    insertion, walls = _insertion(rv_insertion, placement), fitted.motion.trajectory()
+    known, unseen = coverage_of(placement.ed, fitted.planes, insertion)
+    function = analyse(
+        walls,
+        placement.ed,
+        times_ms=fitted.times_ms,
+        engineering=engineering,
+        rv_insertion=insertion,
+        scale=wall.scale,
+        known=known,
+        spread=spread_of(fitted.motion, placement.surface_sd_mm, known.segments, insertion),
     )
-    return placement, {
-        "mask": "; ".join(ventricle.notes),
-        "mask_fit_mm": surface_error_mm(wall, target),
+    green = function.summary()
+    if engineering:
+        peaks = {key: green[key] for key in ("peak_ecc", "peak_ell", "peak_err")}
+        green |= {key: x + x**2 / 2 for key, x in peaks.items() if x is not None}
+    findings: list[Finding] = [
+        *wall.findings,
+        *fitted.findings,
+        *unseen,
+        *(check_points(*named, placement) if named else []),
+        *doubts(fitted, walls),
+        *implausible(green, wall.ventricle.oriented),
+    ]
+    summary = {
+        **stamp("summary", "world"),
+        "method": "vndm_refined" if with_model else "tag_fit",
+        "ed_frame": fitted.first_frame,
+        "es_frame": fitted.first_frame + function.es,
+        **function.summary(),
+        "quality": assess(fitted, insertion, known.volumes),
+        "warnings": [finding.message for finding in findings if finding.level != "note"],
+        "findings": [asdict(finding) for finding in findings],
     }
-
-
-def _check_points(
-    names: list[str], points: Points, placement: Placement, warnings: list[str]
-) -> None:
-    if len(points) >= 10:
-        placement.check_on_wall(points, "points")
-    distances = placement.distances_mm(placement.to_heart(points))
-    if distances.max() > FAR_FROM_WALL_MM:
-        raise VndmError(
-            f"Point '{names[distances.argmax()]}' is {distances.max():.0f} mm from the wall, where "
-            "motion is unknown. Give its place at ED in the tags' coordinates, or remove it."
-        )
-    if outside := int((distances > NEAR_WALL_MM).sum()):
-        warnings.append(f"{outside} points lie outside the wall; their paths are extrapolated.")
-
-
-def _doubts(walls: Trajectory, quality: dict[str, Any]) -> list[str]:
-    doubts = []
-    if (quality["held_out_error_mm"] or 0) > POOR_MM:
-        doubts.append("Tags left out of the fit are predicted poorly. Check the tracking first.")
-    if sum(plane["view"] == "LAX" and plane["tags"] > 0 for plane in quality["planes"]) < 2:
-        doubts.append("With one long-axis plane, longitudinal motion away from it is a guess.")
-    volumes = cell_volumes(walls[0])
-    folded = (
-        max(volumes[np.linalg.det(cell_edges(wall)) <= 0].sum() for wall in walls) / volumes.sum()
+    world_from_heart = np.linalg.inv(placement.heart_from_world)
+    return Recovery(
+        transform(world_from_heart, walls),
+        path_table(*named, fitted, known.volumes) if named else None,
+        summary,
+        function,
+        placement.heart_from_world,
+        transform(world_from_heart, placement.ed),
+        fitted.times_ms,
+        fitted.tags,
+        fitted.films,
     )
-    if folded > 0.001:
-        doubts.append(f"{folded:.1%} of the wall folds over in some frame; strain there is wrong.")
-    return doubts

@@ -1,53 +1,84 @@
 """How far to trust a recovery, with no ground truth."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from vndm.analysis.segments import SEGMENTS, segment_of
-from vndm.core.arrays import Affine
-from vndm.recovery.tag_fit.solver import Motion, line_distances
-from vndm.tags.observations import Observations
+from vndm.analysis.segments import SEGMENTS
+from vndm.analysis.strain import cell_edges, cell_volumes
+from vndm.core.arrays import Trajectory, Vector, Wall
+from vndm.core.findings import Finding
+from vndm.geometry.locate import cofactors
+from vndm.study.coverage import tags_per_segment
+from vndm.study.fitted import Fitted, PlaneFit
+from vndm.study.uncertainty import expected_errors_mm
 
-HELD_OUT_EVERY = 5
 FEW_TAGS = 5
+POOR_MM = 1.5
+WEAK_MM, WEAK_TIMES_USUAL = 0.5, 2.0
+FOLDED_SHARE = 0.001
 
 
-def _mean_mm(distances: np.ndarray) -> float | None:
-    seen = distances[np.isfinite(distances)]
-    return float(seen.mean()) if seen.size else None
+def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dict[str, Any]:
+    """The `quality` of summary.json, in real millimetres and the mask's world."""
+    wall, motion = fitted.wall, fitted.motion
+    to_world = np.linalg.inv(wall.placement.heart_from_world)[:3, :3]
+    decimals = 2 + max(0, round(-np.log10(wall.scale)))
 
+    def real(length: float | None) -> float | None:
+        return None if length is None else float(length * wall.scale)
 
-def assess(
-    motion: Motion,
-    observations: Observations,
-    fit: Callable[[Observations], Motion],
-    plane_names: list[str],
-    world_from_heart: Affine,
-) -> dict[str, Any]:
-    residuals = line_distances(motion, observations)[1:]
-    # Ranked by position, so that the choice does not depend on the tags' names.
-    rank = np.argsort(np.argsort(np.linalg.norm(observations.first_seen(), axis=1)))
-    held_out = rank % HELD_OUT_EVERY == 1
-    unseen = line_distances(fit(observations.only(~held_out)), observations.only(held_out))[1:]
-    segment = segment_of(motion.reference.ed, observations.first_seen())
-    counts = np.bincount(segment, minlength=18)[SEGMENTS]
-    planes = [
-        {
-            "plane": name,
-            "view": "SAX" if observations.plane_is_sax[plane] else "LAX",
-            "tags": int((observations.plane == plane).sum()),
-            "residual_mm": _mean_mm(residuals[:, observations.plane == plane]),
-            "shift_mm": (world_from_heart[:3, :3] @ motion.shifts_mm[plane]).round(2).tolist(),
+    def described(plane: PlaneFit, shift: Vector) -> dict[str, Any]:
+        return {
+            "plane": plane.name,
+            "view": "SAX" if plane.is_sax else "LAX",
+            "tags": int(np.ceil(len(plane.tags) * plane.tag_share)),
+            "residual_mm": real(plane.residual_mm),
+            "shift_mm": (to_world @ shift).round(decimals).tolist(),
+            "faded_from_frame": plane.faded_from_frame,
         }
-        for plane, name in enumerate(plane_names)
-    ]
+
+    counts = tags_per_segment(wall.placement.ed, fitted.planes, rv_insertion).round().astype(int)
+    errors = expected_errors_mm(motion, wall.placement.surface_sd_mm)
     return {
-        "residual_mm": _mean_mm(residuals),
-        "held_out_error_mm": _mean_mm(unseen),
-        "noise_mm": motion.noise_mm,
-        "planes": planes,
+        "mask": "; ".join(wall.ventricle.notes),
+        "mask_fit_mm": wall.fit_mm,
+        "residual_mm": real(fitted.residual_mm),
+        "held_out_error_mm": real(fitted.held_out_mm),
+        "noise_mm": real(motion.noise_mm),
+        "planes": [described(*pair) for pair in zip(fitted.planes, motion.shifts_mm, strict=True)],
         "tags_per_segment": counts.tolist(),
         "segments_with_few_tags": SEGMENTS[counts < FEW_TAGS].tolist(),
+        "expected_error_mm": real(errors[1:].mean()) if both_views else None,
+        "offset_mm": (to_world @ fitted.offset_mm).round(decimals).tolist(),
+        "wall_volume_change": motion.volume_change if both_views else None,
+        "faded_from_frame": fitted.faded_from_frame,
+        "weak_frames": (_weak_frames(errors, fitted) + fitted.first_frame).tolist(),
     }
+
+
+def _weak_frames(errors: np.ndarray, fitted: Fitted) -> np.ndarray:
+    weak = errors > max(WEAK_MM, WEAK_TIMES_USUAL * float(np.median(errors)))
+    if fitted.faded_from_frame is not None:
+        weak[fitted.faded_from_frame :] = True
+    return np.flatnonzero(weak)
+
+
+def doubts(fitted: Fitted, walls: Trajectory) -> list[Finding]:
+    found = []
+    if (fitted.held_out_mm or 0) > POOR_MM:
+        message = "Tags left out of the fit are predicted poorly. Check the tracking first."
+        found.append(Finding("poor_prediction", "serious", message))
+    lax = [plane.normal for plane in fitted.planes if len(plane.tags) and not plane.is_sax]
+    if lax and np.abs(np.array(lax) @ lax[0]).min() > 0.98:
+        message = "With one long-axis plane, longitudinal motion away from it is a guess."
+        found.append(Finding("one_long_axis_plane", "warning", message))
+    if (folded := _folded_share(fitted.wall.placement.ed, walls)) > FOLDED_SHARE:
+        message = f"{folded:.1%} of the wall folds over in some frame; strain there is wrong."
+        found.append(Finding("wall_folds", "serious" if folded > 0.02 else "warning", message))
+    return found
+
+
+def _folded_share(ed: Wall, walls: Trajectory) -> float:
+    volumes = cell_volumes(ed)
+    return max(volumes[cofactors(cell_edges(wall))[1] <= 0].sum() for wall in walls) / volumes.sum()

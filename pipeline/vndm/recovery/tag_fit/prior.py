@@ -1,189 +1,166 @@
-"""A Gaussian prior on the displacement, whose strengths are learned from the study's own tags.
+"""K, the prior's covariance in space, with strengths learned by maximising the evidence."""
 
-In space it is a sum of smooth fields at several scales; in time, a few modes shared by the whole
-wall. Both are set by maximising the evidence, taking every frame to be observed alike.
-"""
-
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial.distance import cdist
 
-from vndm.core.arrays import unit
-from vndm.geometry.mesh import azimuth
+from vndm.geometry.mesh import interpolate_layers
+from vndm.recovery.tag_fit.fields import FIELDS, PATCH_FIELDS, Field, Shapes
 from vndm.recovery.tag_fit.reference import Reference
 
-WELL_OBSERVED = 1.0
-
-
-def _matern(distance: np.ndarray) -> np.ndarray:
-    scaled = np.sqrt(5) * distance
-    return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
-
-
-@dataclass(frozen=True)
-class _Component:
-    term: int
-    covariance: np.ndarray  # over one depth term's free controls and xyz
-    start_mm: float
+FREE_SHIFT_MM, FREE_STRAIN = 10.0, 0.2  # sds of the affine motions, which are all but free
+# A strength's start counts as this many measurements, so that unseen fields do not vanish.
+FIELD_FREEDOM, PATCH_FREEDOM = 1.0, 0.5
+NEGLIGIBLE_GAIN = 0.003
+USUAL_BEAT = {"shrinkage": 0.3, "shortening": 0.15, "thickening": 0.5}
+UNSEEN_VARIANCE = 0.05
 
 
 class SpatialPrior:
-    """Free controls are ordered (depth term, control, xyz)."""
+    """Controls are ordered (surface control, depth term, xyz); free ones (term, control, xyz)."""
 
-    def __init__(self, reference: Reference) -> None:
-        self.reference = reference
+    def __init__(self, reference: Reference, sees_length: bool = True) -> None:
+        """Unless it `sees_length`, the wall shortens much as a usual heart of its contraction."""
+        self.reference, self.shapes = reference, Shapes.of(reference)
         self.terms = reference.basis.depth_terms
         self.block = 3 * reference.free.shape[1]
-        self.components = self._components()
-        self.variances = np.array([one.start_mm**2 for one in self.components])
-        self.fixed = self._affine_motion()
+        self.fields = [field for field in FIELDS if field.term < self.terms]
+        unseen = [not sees_length and field.direction == "upward" for field in self.fields]
+        self.starts = np.where(unseen, UNSEEN_VARIANCE, 1.0)
+        self.strengths, self.patch_strengths = self.starts.copy(), np.ones(len(self.shapes.patches))
+        self.fixed = np.column_stack([self._affine_motions(sees_length), self._usual_beat()])
 
-    def _components(self) -> list[_Component]:
-        reference = self.reference
-        material = reference.basis.control_material()
-        places, slopes = reference.evaluate(material)
-        size = np.sqrt(places.var(axis=0).sum())
-        distance = cdist(places, places) / size
-        level = np.abs(material[:, :1] - material[:, 0])
-        heading, zero = azimuth(material[:, 1]), np.zeros(len(places))
-        spokes = places.reshape(-1, reference.basis.around, 3)
-        radius = np.linalg.norm(spokes - spokes.mean(axis=1, keepdims=True), axis=-1).reshape(-1, 1)
-        radius = radius / radius.max()
-        outward = np.stack([np.cos(heading), np.sin(heading), zero], axis=1)
-        sideways = np.stack([-np.sin(heading), np.cos(heading), zero], axis=1)
-        upward = np.stack([zero, zero, zero + 1], axis=1)
-        across = slopes[..., 2] / np.linalg.norm(slopes[..., 2], axis=1).mean()
-        normal = unit(np.cross(slopes[..., 1], slopes[..., 0]) + 1e-3 * across)
-        ring = _matern(level / 0.7)
-        wide, middle, fine = (_matern(distance / scale) for scale in (2.0, 0.8, 0.35))
-        in_plane, along = np.diag([1.0, 1.0, 0.0]), np.diag([0.0, 0.0, 1.0])
-        twisting = radius * sideways
-        fields = [
-            (0, ring, radius * outward, 3), (0, ring, twisting, 2), (0, ring, upward, 2),
-            (0, wide, in_plane, 2), (0, wide, along, 1), (0, middle, normal, 1),
-            (0, middle, in_plane, 0.3), (0, middle, along, 0.2), (0, fine, normal, 0.3),
-            (0, fine, in_plane, 0.1),
-            (1, ring, across, 1), (1, ring, twisting, 0.5), (1, ring, upward, 0.5),
-            (1, wide, np.eye(3), 0.3), (1, middle, normal, 0.5), (1, middle, in_plane, 0.15),
-            (1, fine, normal, 0.2), (1, fine, in_plane, 0.1),
-            (2, wide, across, 0.3), (2, middle, normal, 0.1), (2, wide, np.eye(3), 0.03),
-        ]  # fmt: skip
-        return [
-            _Component(term, self._covariance(kernel, directions), start)
-            for term, kernel, directions, start in fields
-            if term < self.terms
-        ]
-
-    def _covariance(self, kernel: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Of a field along one direction per control, or with a 3 x 3 covariance of its own."""
-        free = self.reference.free
-        if directions.shape == (3, 3):
-            return np.kron(free.T @ kernel @ free, directions)
-        loadings = (free[:, :, None] * directions[:, None]).reshape(len(free), -1)
-        return loadings.T @ kernel @ loadings
-
-    def _affine_motion(self) -> np.ndarray:
-        """Columns for the 12 affine motions, which are left all but free."""
+    def _affine_motions(self, sees_length: bool) -> np.ndarray:
         controls = self.reference.controls.reshape(-1, self.terms, 3).copy()
         controls[:, 0] -= controls[:, 0].mean(axis=0)
         constant = np.zeros((*controls.shape[:2], 1))
-        constant[:, 0] = 10
-        fields = np.concatenate([0.2 * controls, constant], axis=-1)
-        return self.to_free(np.kron(fields.reshape(-1, 4), np.eye(3)))
+        constant[:, 0] = FREE_SHIFT_MM
+        fields = np.concatenate([FREE_STRAIN * controls, constant], axis=-1).reshape(-1, 4)
+        return np.kron(fields, np.eye(3) if sees_length else 0.2 * np.eye(3)[:, :2])
+
+    def _usual_beat(self) -> np.ndarray:
+        ed = self.reference.ed
+        inner = -USUAL_BEAT["shrinkage"] * (ed[0] - ed[0].mean(axis=1, keepdims=True))
+        inner[..., 2] = -USUAL_BEAT["shortening"] * (ed[0, ..., 2] - ed[0, 0, 0, 2])
+        outer = inner + USUAL_BEAT["thickening"] * (ed[-1] - ed[0]) * [1, 1, 0]
+        return self.reference.controls_of(interpolate_layers(np.stack([inner, outer]), 3)).ravel()
 
     def to_free(self, rows: np.ndarray) -> np.ndarray:
-        """Restrict the rows of a matrix from all controls to the free ones."""
+        """Restrict the rows of a matrix from all controls to those free at the apex."""
         free = self.reference.free
         restricted = (free.T @ rows.reshape(len(free), -1)).reshape(
             free.shape[1], self.terms, 3, -1
         )
         return restricted.swapaxes(0, 1).reshape(self.terms * self.block, -1)
 
-    def from_free(self, rows: np.ndarray) -> np.ndarray:
+    def _lifted(self, rows: np.ndarray) -> np.ndarray:
+        """One term's rows, from the free controls to (surface control, xyz)."""
         free = self.reference.free
-        by_control = rows.reshape(self.terms, free.shape[1], -1).swapaxes(0, 1)
-        return (free @ by_control.reshape(free.shape[1], -1)).reshape(-1, rows.shape[1])
+        return (free @ rows.reshape(free.shape[1], -1)).reshape(3 * len(free), -1)
+
+    def _restricted(self, rows: np.ndarray) -> np.ndarray:
+        free = self.reference.free
+        return (free.T @ rows.reshape(len(free), -1)).reshape(self.block, -1)
 
     def _span(self, term: int) -> slice:
         return slice(term * self.block, (term + 1) * self.block)
 
-    def covariance(self) -> np.ndarray:
-        total = self.fixed @ self.fixed.T + 1e-6 * np.eye(len(self.fixed))
-        for component, variance in zip(self.components, self.variances, strict=True):
-            span = self._span(component.term)
-            total[span, span] += variance * component.covariance
-        return total
+    def _kernel(self, field: Field) -> np.ndarray:
+        return field.start_mm**2 * self.shapes.kernels[field.kernel]
 
-    def learn(self, whitened: "Whitened", strength: float, mode: np.ndarray) -> None:
-        """One MacKay update of the variances, from the main temporal mode at prior variance 1."""
-        determined = strength * whitened.gains / (1 + strength * whitened.gains)
-        pull = whitened.dual @ mode
-        spans = [self._span(term) for term in range(self.terms)]
-        roots = [whitened.dual[span] * np.sqrt(determined) for span in spans]
-        informed = [root @ root.T for root in roots]
-        for index, one in enumerate(self.components):
-            variance, own = self.variances[index], pull[spans[one.term]]
-            size = variance**2 * (own @ one.covariance @ own)
-            freedom = variance * np.vdot(informed[one.term], one.covariance)
-            # One degree of freedom at the starting value keeps unseen components from vanishing.
-            self.variances[index] = (size + one.start_mm**2) / (freedom + 1)
+    def _outer(self, direction: str) -> np.ndarray:
+        vectors = self.shapes.directions[direction]
+        flat = vectors.reshape(-1, vectors.shape[2])
+        return (flat @ flat.T).reshape(len(vectors), 3, len(vectors), 3)
+
+    def _blocks(self) -> list[np.ndarray]:
+        """The covariance of each depth term's free controls."""
+        patches = self.shapes.patches
+        local = (patches.T * self.patch_strengths) @ patches
+        kernels: dict[tuple[int, str], np.ndarray | float] = defaultdict(float)
+        weighted = [*zip(self.fields, self.strengths, strict=True)]
+        for field, strength in [*weighted, *((field, local) for field in PATCH_FIELDS)]:
+            kernels[field.term, field.direction] += strength * self._kernel(field)
+        blocks = np.zeros((self.terms, len(local), 3, len(local), 3))
+        for (term, direction), kernel in kernels.items():
+            blocks[term] += np.asarray(kernel)[:, None, :, None] * self._outer(direction)
+        return [self._restricted(self._restricted(block).T) for block in blocks]
+
+    def root(self, curvature: np.ndarray) -> np.ndarray:
+        """Columns R with R R' = K, but for detail too faint to matter beside this curvature."""
+        typical = curvature.diagonal().reshape(-1, self.terms, 3).mean(axis=(0, 2))
+        columns = [self.fixed]
+        for term, block in enumerate(self._blocks()):
+            tolerance = min(NEGLIGIBLE_GAIN / typical[term], 1e-3)
+            factor, order, rank, _ = linalg.lapack.dpstrf(block, tol=tolerance, lower=True)
+            own = np.zeros((len(self.reference.free), self.terms, 3, rank))
+            own[:, term] = self._lifted(np.tril(factor)[np.argsort(order), :rank]).reshape(
+                -1, 3, rank
+            )
+            columns.append(own.reshape(len(self.fixed), rank))
+        return np.hstack(columns)
+
+    def learn(self, curvature: np.ndarray, pull: np.ndarray, rounds: int) -> None:
+        """MacKay's updates, from H and the data's pull b on a field that is zero."""
+        seen = self.to_free(self.to_free(curvature).T)
+        seen[np.diag_indices_from(seen)] += 1e-5 * seen.diagonal().mean()
+        noise = _inverse(seen)
+        measured, fixed = noise @ self.to_free(pull[:, None])[:, 0], self.to_free(self.fixed)
+        noise += fixed @ fixed.T
+        for _ in range(rounds):
+            total = noise.copy()
+            for term, block in enumerate(self._blocks()):
+                total[self._span(term), self._span(term)] += block
+            informed = _inverse(total)
+            self._update(informed, informed @ measured)
+
+    def _update(self, informed: np.ndarray, dual: np.ndarray) -> None:
+        """A field's new strength is its size in the solution over its degrees of freedom."""
+        lifted = []
+        for span in map(self._span, range(self.terms)):
+            own = self._lifted(dual[span, None])
+            lifted.append((own @ own.T, self._lifted(self._lifted(informed[span, span]).T)))
+        seen = {}
+        for term, direction in {(f.term, f.direction) for f in (*self.fields, *PATCH_FIELDS)}:
+            outer = self._outer(direction)
+            seen[term, direction] = np.stack(
+                [np.einsum("iajb,iajb->ij", m.reshape(outer.shape), outer) for m in lifted[term]]
+            )
+
+        def evidence(field: Field) -> np.ndarray:
+            return seen[field.term, field.direction] * self._kernel(field)
+
+        size, freedom = np.array([evidence(field).sum(axis=(1, 2)) for field in self.fields]).T
+        self.strengths = (self.strengths**2 * size + FIELD_FREEDOM * self.starts) / (
+            self.strengths * freedom + FIELD_FREEDOM
+        )
+        patches = self.shapes.patches
+        size, freedom = (patches @ sum(map(evidence, PATCH_FIELDS)) * patches).sum(axis=2)
+        # Patches are drawn towards their median, so a smooth heart stays smooth.
+        usual = np.median(self.patch_strengths**2 * size / (self.patch_strengths * freedom + 1e-3))
+        self.patch_strengths = (
+            self.patch_strengths**2 * size + PATCH_FREEDOM * max(usual, 0.1)
+        ) / (self.patch_strengths * freedom + PATCH_FREEDOM)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    upper = linalg.lapack.dpotri(linalg.cholesky(matrix, check_finite=False))[0]
+    whole = upper + upper.T
+    whole[np.diag_indices_from(whole)] /= 2
+    return whole
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """Coordinates in which the spatial prior is the identity and one frame's data is diagonal."""
+    """Coordinates in which K is the identity and H is diagonal, with `gains` on its diagonal."""
 
     to_controls: np.ndarray  # single precision: products with it are most of a solve's time
-    dual: np.ndarray  # its transpose maps free controls to these coordinates
     gains: np.ndarray
 
     @classmethod
     def of(cls, prior: SpatialPrior, curvature: np.ndarray) -> "Whitened":
-        root = linalg.cholesky(prior.covariance(), lower=True)
-        free = prior.to_free(prior.to_free(curvature).T)
-        left = linalg.blas.dtrmm(1.0, root, free, lower=True, trans_a=True)
-        gains, vectors = linalg.eigh(
-            linalg.blas.dtrmm(1.0, root, left, lower=True, side=True), driver="evd"
-        )
-        dual = linalg.solve_triangular(root, vectors, lower=True, trans="T")
-        columns = linalg.blas.dtrmm(1.0, root, vectors, lower=True)
-        return cls(prior.from_free(columns).astype(np.float32), dual, gains.clip(min=1e-12))
-
-
-class TemporalPrior:
-    """Over frames 1 and later. `modes` diagonalise both it and the data's coupling of frames."""
-
-    def __init__(self, steps: int, smoothness: float) -> None:
-        # A tag's line is placed from all its frames, which absorbs what is constant in time.
-        self.coupling = np.eye(steps) - 1 / (steps + 1)
-        bend = np.diff(np.eye(steps + 1), 2, axis=0)[:, 1:]
-        self.bending = smoothness * (steps / 20) ** 3 * bend.T @ bend
-        self._set(np.eye(steps))
-
-    def _set(self, precision: np.ndarray) -> None:
-        self.precision = precision
-        self.stiffness, self.modes = linalg.eigh(precision, self.coupling)
-
-    def learn(
-        self, state: np.ndarray, pull: np.ndarray, gains: np.ndarray, smoothness: float
-    ) -> tuple[float, np.ndarray]:
-        """Refit to a solution (coordinate, step) and the data's remaining pull on it.
-
-        Returns the main mode's variance and its amplitudes at unit variance.
-        """
-        weighted = state @ self.coupling
-        modes = linalg.eigh(weighted.T @ weighted, self.coupling)[1]
-        evidence = (gains[:, None] * weighted + pull) @ modes
-        # Barely observed coordinates are observed differently in each frame, and would mislead.
-        seen = gains >= min(WELL_OBSERVED, np.sort(gains)[-12])
-        scores = evidence[seen] ** 2 / gains[seen, None]
-        trials = np.geomspace(1e-6, 100, 97)
-        totals = 1 + trials[:, None] * gains[seen]
-        costs = np.log(totals).sum(axis=1)[:, None] + (1 / totals) @ scores
-        variances = trials[costs.argmin(axis=0)]
-        main, duals = variances.max(), self.coupling @ modes
-        precision = (duals / np.maximum(variances, 1e-5 * main)) @ duals.T
-        self._set(smoothness * precision + 30 * self.bending / main)
-        return main, evidence[:, variances.argmax()] * np.sqrt(main) / (1 + main * gains)
+        root = prior.root(curvature)
+        gains, vectors = linalg.eigh(root.T @ (curvature @ root), driver="evd", check_finite=False)
+        return cls(root.astype(np.float32) @ vectors.astype(np.float32), gains.clip(min=1e-9))

@@ -8,7 +8,7 @@ from scipy import sparse
 from vndm.core.arrays import Jacobians, Material, Points, Wall
 from vndm.geometry.locate import nearest_material, refine_material
 from vndm.geometry.mesh import material_grid, rows_matrix
-from vndm.geometry.splines import WallBasis
+from vndm.geometry.splines import BasisAt, WallBasis
 
 
 class Reference:
@@ -33,6 +33,18 @@ class Reference:
 
     def evaluate(self, material: Material) -> tuple[Points, Jacobians]:
         return self.basis.at(material).evaluate(self.controls)
+
+    def deform(
+        self, basis: BasisAt, controls: np.ndarray, timing: np.ndarray, rates: np.ndarray
+    ) -> tuple[Points, Points, Points, Jacobians, Jacobians]:
+        """Places at rest, displacements, velocities, and the slopes of the second and the first.
+
+        Each point has its instant's block of `basis`; `timing` and `rates` are (instant, knot).
+        """
+        moved, speeds = (np.moveaxis(controls @ weights.T, 2, 0) for weights in (timing, rates))
+        fields = np.concatenate(np.broadcast_arrays(self.controls, moved, speeds), axis=-1)
+        values, slopes = basis.evaluate(fields.astype(basis.along.dtype))
+        return values[:, :3], values[:, 3:6], values[:, 6:], slopes[:, 3:6], slopes[:, :3]
 
     def locate(self, points: Points, start: Material | None = None) -> Material:
         start = nearest_material(self.ed, points) if start is None else start

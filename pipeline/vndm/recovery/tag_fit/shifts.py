@@ -1,44 +1,77 @@
-"""A first estimate of each plane's breath-hold shift: at ED, its tags must lie in the wall."""
+"""A first estimate of each plane's breath-hold shift: its first tags must lie in the wall.
+
+Where they do not, the mask may be at fault as well, so its own error takes its share.
+"""
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from vndm.core.arrays import Wall, dot, unit
+from vndm.core.arrays import Points, Wall, dot, unit
 from vndm.geometry.locate import locate
 from vndm.geometry.mesh import evaluate_wall
 from vndm.geometry.planes import perpendiculars
 from vndm.tags.observations import Observations
 
-EDGE_SD_MM = 0.5  # of a tag's position against the fitted surface
+FINE_MASK_SD_MM = 0.4
+TAG_SD_MM = 0.3
+ENDS_WORSE = 2.0  # the apex of a mask is this many sds less certain than its sides
 STRAY_SHARE = 0.01
-SHIFT_SDS_MM = (0.1, 0.4, 0.8, 1.5, 3.0)
+SHIFT_SDS_MM = np.array([0.1, 0.4, 0.8, 1.5, 3.0])
+SHIFT_SD_ODDS = np.log([8, 1, 1, 1, 0.5])
+THROUGH_PLANE = 0.7  # of the sd within the plane
+TRIALS_MM = np.arange(-7.2, 7.21, 0.3)
+MOST_TAGS = 60  # per plane
 
 
-def footprint_shifts(ed: Wall, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means (plane, 2) and covariances, along `perpendiculars` of each normal."""
-    ticks = np.arange(-7, 7.01, 0.2)
-    trials = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
-    at_ed = observations.only(observations.valid[0])
-    material = locate(ed, at_ed.points[0])[0]
+def no_shifts(planes: int) -> tuple[Points, np.ndarray]:
+    return np.zeros((planes, 3)), np.tile(1e-6 * np.eye(3), (planes, 1, 1))
+
+
+def footprint_shifts(
+    ed: Wall, observations: Observations, surface_sd_mm: float
+) -> tuple[Points, np.ndarray]:
+    """Posterior means (plane, xyz) and covariances."""
+    trials = np.stack(np.meshgrid(TRIALS_MM, TRIALS_MM), axis=-1).reshape(-1, 2)
+    axes = perpendiculars(observations.normals)
+    likelihood, mask_variance = _likelihood(ed, observations, axes, trials, surface_sd_mm)
+    # All planes together tell how well this subject held their breath.
+    totals = SHIFT_SDS_MM[:, None] ** 2 + mask_variance
+    priors = -(trials**2).sum(axis=1) / (2 * totals[..., None])
+    joints = likelihood + priors - logsumexp(priors, axis=2, keepdims=True)
+    best = (logsumexp(joints, axis=2).sum(axis=1) + SHIFT_SD_ODDS).argmax()
+    posterior = np.exp(joints[best] - logsumexp(joints[best], axis=1, keepdims=True))
+    means = posterior @ trials
+    spread = np.einsum("pt,ti,tj->pij", posterior, trials, trials)
+    spread -= means[:, :, None] * means[:, None]
+    variance = SHIFT_SDS_MM[best] ** 2
+    share = (variance / totals[best])[:, None, None]
+    within = share**2 * spread + variance * (1 - share) * np.eye(2)
+    through = THROUGH_PLANE**2 * variance * np.einsum("pi,pj->pij", *[observations.normals] * 2)
+    covariance = axes.swapaxes(1, 2) @ within @ axes + through + 1e-4 * np.eye(3)
+    return np.einsum("pa,pai->pi", share[:, 0] * means, axes), covariance
+
+
+def _likelihood(
+    ed: Wall, observations: Observations, axes: np.ndarray, trials: np.ndarray, sd_mm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per plane: the log likelihood of each trial, and the variance of its contour's own shift."""
+    first = observations.only(observations.valid[0])
+    material = locate(ed, first.points[0])[0]
+    mask_sd = sd_mm * (1 + ENDS_WORSE * np.exp(-((material[:, 0] / 0.35) ** 2)))
+    edge_sd = np.hypot(TAG_SD_MM, mask_sd)
     borders = []
     for depth, sign in ((0.0, 1), (1.0, -1)):
         on_surface = np.column_stack([material[:, :2], np.full(len(material), depth)])
         place, slopes = evaluate_wall(ed, on_surface)
-        inward = sign * unit(np.cross(slopes[..., 1], slopes[..., 0]))
-        borders.append((dot(at_ed.points[0] - place, inward), inward))
-    likelihood = np.zeros((len(observations.normals), len(trials)))
-    for plane, axes in enumerate(perpendiculars(observations.normals)):
-        own = np.flatnonzero(at_ed.plane == plane)
-        own = own[:: len(own) // 100 + 1]
+        inward = sign * unit(np.cross(slopes[..., 1], slopes[..., 0])) / edge_sd[:, None]
+        borders.append((dot(first.points[0] - place, inward), inward))
+    likelihood, variance = np.zeros((len(axes), len(trials))), np.full(len(axes), sd_mm**2)
+    for plane in np.unique(first.plane):
+        own = np.flatnonzero(first.plane == plane)
+        own = own[np.argsort(material[own, 1])][:: len(own) // MOST_TAGS + 1]
         within = np.ones((len(own), len(trials)))
         for margin, inward in borders:
-            within *= ndtr((margin[own, None] - inward[own] @ axes.T @ trials.T) / EDGE_SD_MM)
+            within *= ndtr(margin[own, None] - inward[own] @ axes[plane].T @ trials.T)
         likelihood[plane] = np.log(within + STRAY_SHARE).sum(axis=0)
-    # All planes together tell how well this subject held their breath.
-    priors = [-(trials**2).sum(axis=1) / (2 * sd**2) for sd in SHIFT_SDS_MM]
-    joints = [likelihood + prior - logsumexp(prior) for prior in priors]
-    joint = max(joints, key=lambda one: logsumexp(one, axis=1).sum())
-    posterior = np.exp(joint - logsumexp(joint, axis=1, keepdims=True))
-    means = posterior @ trials
-    second = np.einsum("pt,ti,tj->pij", posterior, trials, trials)
-    return means, second - means[:, :, None] * means[:, None] + 1e-3 * np.eye(2)
+        variance[plane] = (0.7 * mask_sd[own].mean()) ** 2
+    return likelihood, variance

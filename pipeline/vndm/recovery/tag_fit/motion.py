@@ -1,0 +1,63 @@
+"""A fitted displacement field, which moves any point of the reference wall."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vndm.core.arrays import Material, Points, Trajectory
+from vndm.geometry.mesh import join_apex
+from vndm.recovery.tag_fit.reference import Reference
+from vndm.recovery.tag_fit.solver import Solver
+
+
+@dataclass(frozen=True)
+class Motion:
+    """At the output frames. The controls' errors are `root` times independent normal numbers."""
+
+    reference: Reference
+    displacement: np.ndarray  # (frame, control, xyz)
+    shifts_mm: Points
+    noise_mm: float
+    volume_change: float
+    root: np.ndarray  # (control x xyz, coordinate)
+    variances: np.ndarray  # (frame, coordinate), of those numbers
+    prior_variances: np.ndarray  # per frame, of every one of them before the study was seen
+    on_mesh_lines: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        solver: Solver,
+        times: np.ndarray,
+        shifts_mm: Points,
+        noise_mm: float,
+        on_mesh_lines: bool = False,
+    ) -> "Motion":
+        timing = solver.timeline.weights(times)
+        by_mode = (timing @ solver.time.modes) ** 2
+        return cls(
+            solver.reference,
+            np.moveaxis(solver.controls @ timing.T, 2, 0),
+            shifts_mm,
+            noise_mm,
+            float(np.expm1(solver.volume.change)),
+            solver.whitened.to_controls,
+            by_mode @ solver.variances().T,
+            by_mode @ (1 / solver.time.stiffness),
+            on_mesh_lines,
+        )
+
+    def displacements(self, material: Material) -> np.ndarray:
+        by_control = self.displacement.swapaxes(0, 1).reshape(self.displacement.shape[1], -1)
+        moved = self.reference.basis.at(material).matrix() @ by_control
+        return moved.reshape(len(material), -1, 3).swapaxes(0, 1)
+
+    def paths(self, points: Points) -> np.ndarray:
+        return points + self.displacements(self.reference.locate(points))
+
+    def trajectory(self) -> Trajectory:
+        ed, material = self.reference.ed, self.reference.grid
+        if not self.on_mesh_lines:
+            start = np.maximum(material, [0.01, -np.inf, -np.inf])
+            material = self.reference.locate(ed.reshape(-1, 3), start)
+        return ed + join_apex(self.displacements(material).reshape(-1, *ed.shape))

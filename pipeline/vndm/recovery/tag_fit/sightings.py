@@ -1,0 +1,165 @@
+"""A data term made linear: J, N and r of docs/method.md, each already divided by its sd."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from vndm.geometry.mesh import rows_matrix
+from vndm.geometry.splines import BasisAt
+
+HELD_FAST = 1e8
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """Unknowns besides the motion, of which each owner (a series, or a tag) has the same few."""
+
+    owner: np.ndarray  # per sighting
+    slopes: np.ndarray  # (sighting, 2, unknown)
+    precision: np.ndarray  # (owner, unknown, unknown)
+    departure: np.ndarray  # (owner, unknown): the present values minus the prior's mean
+    balanced: int | None = None  # an unknown whose mean over the owners is held at zero
+
+    def matrix(self) -> sparse.csr_array:
+        each = self.slopes.shape[2]
+        columns = np.repeat(self.owner, 2)[:, None] * each + np.arange(each)
+        return rows_matrix(self.slopes.reshape(-1, each), columns, self.departure.size)
+
+    def prior(self) -> sparse.sparray:
+        owners, each = self.departure.shape
+        own = sparse.bsr_array((self.precision, np.arange(owners), np.arange(owners + 1)))
+        if self.balanced is None:
+            return own
+        total = sparse.csr_array(np.tile(np.eye(each)[self.balanced], (1, owners)))
+        return own + HELD_FAST * (total.T @ total)
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Each gives two equations on the displacement of one material point at one instant."""
+
+    basis: BasisAt  # with one block of controls per instant
+    instant: np.ndarray
+    timing: np.ndarray  # (instant, knot)
+    directions: np.ndarray  # (sighting, 2, xyz)
+    residual: np.ndarray  # (sighting, 2)
+    of_series: Nuisance
+    of_tags: Nuisance | None = None
+
+    def weighted(self, weight: np.ndarray) -> "Sightings":
+        def scaled(part: Nuisance) -> Nuisance:
+            return replace(part, slopes=part.slopes * weight[:, None, None])
+
+        return replace(
+            self,
+            directions=self.directions * weight[:, None, None],
+            residual=self.residual * weight[:, None],
+            of_series=scaled(self.of_series),
+            of_tags=self.of_tags and scaled(self.of_tags),
+        )
+
+
+class Equations:
+    """Products with J, with the nuisance eliminated. Controls are (control, xyz, knot)."""
+
+    def __init__(self, sightings: Sightings) -> None:
+        self.sightings, basis = sightings, sightings.basis
+        self.surface = basis.surface().astype(np.float32)
+        self.timing = sightings.timing.astype(np.float32)
+        self.controls = basis.surface_controls // len(self.timing)
+        loadings = sightings.directions[:, :, None] * basis.depth[:, :1, :, None]
+        self.loadings = loadings.reshape(len(loadings), 2, -1).astype(np.float32)
+        self.parts = [part for part in (sightings.of_series, sightings.of_tags) if part]
+        self.nuisance = sparse.hstack([part.matrix() for part in self.parts], format="csr")
+        prior = sparse.block_diag([part.prior() for part in self.parts])
+        self.prior_pull = -(prior @ np.concatenate([part.departure.ravel() for part in self.parts]))
+        self.eliminate = splu((self.nuisance.T @ self.nuisance + prior).tocsc()).solve
+
+    def _by_term(self, controls: np.ndarray) -> np.ndarray:
+        by_instant = self.timing @ controls.reshape(-1, controls.shape[2]).T.astype(np.float32)
+        return self.surface @ by_instant.reshape(self.surface.shape[1], -1)
+
+    def moved(self, controls: np.ndarray) -> np.ndarray:
+        by_term = self._by_term(controls).reshape(len(self.loadings), -1, 3)
+        return np.einsum("nt,nti->ni", self.sightings.basis.depth[:, 0], by_term)
+
+    def apply(self, controls: np.ndarray) -> np.ndarray:
+        return np.einsum("nak,nk->na", self.loadings, self._by_term(controls)).ravel()
+
+    def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
+        spread = np.einsum("nak,na->nk", self.loadings, residual.reshape(-1, 2).astype(np.float32))
+        by_instant = (self.surface.T @ spread).reshape(len(self.timing), -1)
+        return (by_instant.T @ self.timing).reshape(-1, 3, self.timing.shape[1])
+
+    def without_nuisance(self, residual: np.ndarray) -> np.ndarray:
+        return residual - self.nuisance @ self.eliminate(self.nuisance.T @ residual)
+
+    def _nuisance_for(self, residual: np.ndarray) -> np.ndarray:
+        return self.eliminate(self.nuisance.T @ residual + self.prior_pull)
+
+    def remaining(self, step: np.ndarray | None = None) -> np.ndarray:
+        """The residual after a step of the controls, with the nuisance at its best."""
+        residual = self.sightings.residual.ravel() - (0 if step is None else self.apply(step))
+        return residual - self.nuisance @ self._nuisance_for(residual)
+
+    def nuisance_steps(self, step: np.ndarray) -> list[np.ndarray]:
+        flat = self._nuisance_for(self.sightings.residual.ravel() - self.apply(step))
+        pieces = np.split(flat, [self.parts[0].departure.size])
+        return [
+            p.reshape(part.departure.shape) for p, part in zip(pieces, self.parts, strict=False)
+        ]
+
+    def _strengths(self) -> np.ndarray:
+        return (self.sightings.directions**2).sum(axis=(1, 2))
+
+    def coupling(self) -> np.ndarray:
+        """C: how strongly each knot is observed. A tag's offset absorbs what never changes."""
+        data, weight = self.sightings, self._strengths()
+        total = (data.timing.T * np.bincount(data.instant, weight, len(data.timing))) @ data.timing
+        if data.of_tags:
+            shape = (len(data.of_tags.departure), len(data.timing))
+            by_tag = sparse.csr_array((weight, (data.of_tags.owner, data.instant)), shape)
+            sums = by_tag @ data.timing
+            total -= (sums.T / (by_tag.sum(axis=1) + 1e-9)) @ sums
+        total /= total.diagonal().max() + 1e-12
+        return total + 1e-3 * np.eye(len(total))
+
+    def curvature(self, mode: np.ndarray) -> np.ndarray:
+        """H, of a field whose course in time is `mode`, less what the nuisance could explain."""
+        data = self.sightings
+        amount = (data.timing @ mode)[data.instant]
+        if data.of_tags:
+            tag, weight = data.of_tags.owner, self._strengths()
+            amount -= (np.bincount(tag, weight * amount) / (np.bincount(tag, weight) + 1e-9))[tag]
+        loadings = self.loadings * amount[:, None, None].astype(np.float32)
+        weights = self.surface.data.reshape(-1, 16)
+        columns = data.basis.columns.reshape(-1, 16) % self.controls
+        total = normal_matrix(columns, weights, loadings, self.controls)
+        series, (owners, each) = data.of_series, data.of_series.departure.shape
+        by_series = columns + self.controls * series.owner[:, None]
+        shared = loadings.swapaxes(1, 2) @ series.slopes.astype(np.float32)
+        cross = rows_matrix(weights, by_series, owners * self.controls).T @ shared.reshape(
+            len(shared), -1
+        )
+        cross = cross.reshape(owners, -1, each).swapaxes(0, 1).reshape(-1, owners * each)
+        covariance = self.eliminate(np.eye(self.nuisance.shape[1], owners * each))[: owners * each]
+        return total - cross @ covariance @ cross.T
+
+
+def normal_matrix(
+    columns: np.ndarray, weights: np.ndarray, loadings: np.ndarray, controls: int
+) -> np.ndarray:
+    """J'J for rows that are 16 spline weights times loadings (point, row, depth term x xyz).
+
+    Points of one spline cell share their columns, so each cell is one dense product.
+    """
+    each = loadings.shape[2]
+    total = np.zeros((controls, controls, each, each))
+    order = np.argsort(columns[:, 0], kind="stable")
+    for cell in np.split(order, np.flatnonzero(np.diff(columns[order, 0])) + 1):
+        rows = (weights[cell, None, :, None] * loadings[cell, :, None]).reshape(-1, 16 * each)
+        own = columns[cell[0]]
+        total[own[:, None], own] += (rows.T @ rows).reshape(16, each, 16, each).swapaxes(1, 2)
+    return total.swapaxes(1, 2).reshape(controls * each, -1)

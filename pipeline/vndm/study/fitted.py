@@ -1,0 +1,49 @@
+"""What a fit hands on to the analysis, whether it was made to a table or to images."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from vndm.core.arrays import Points, Vector
+from vndm.core.findings import Finding
+from vndm.recovery.tag_fit.motion import Motion
+from vndm.reporting.result import Film
+from vndm.study.wall import StudyWall
+
+
+@dataclass(frozen=True)
+class PlaneFit:
+    name: str
+    normal: Vector
+    tags: Points  # where its tags were laid down
+    residual_mm: float | None
+    tag_share: float = 1.0  # what each counts as, where they are denser than a grid's crossings
+    faded_from_frame: int | None = None
+
+    @property
+    def is_sax(self) -> bool:
+        return bool(abs(self.normal[2]) > np.sqrt(0.5))
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """In the heart frame and its units, but for `tags` and `films`."""
+
+    wall: StudyWall
+    motion: Motion
+    planes: list[PlaneFit]  # in the order of the motion's shifts
+    offset_mm: Vector  # common to all planes, and not in their shifts
+    residual_mm: float | None
+    held_out_mm: float | None
+    findings: list[Finding]
+    first_frame: int = 0
+    times_ms: np.ndarray | None = None
+    faded_from_frame: int | None = None
+    tags: pd.DataFrame | None = None
+    films: list[Film] = field(default_factory=list)
+
+
+def mean_mm(distances: np.ndarray) -> float | None:
+    seen = distances[np.isfinite(distances)]
+    return float(seen.mean()) if seen.size else None

@@ -1,0 +1,67 @@
+"""The fit to a table of tracked tags."""
+
+import logging
+from pathlib import Path
+
+from vndm.core.arrays import Trajectory, Wall
+from vndm.core.errors import VndmError
+from vndm.core.findings import Finding
+from vndm.masks.settings import MaskSettings
+from vndm.recovery.settings import RefinedSettings, TagFitSettings
+from vndm.recovery.tag_fit.tracks import TrackFit
+from vndm.study.fitted import Fitted, PlaneFit, mean_mm
+from vndm.study.placement import fit_share, place_tags
+from vndm.study.wall import StudyWall, best_form
+from vndm.tags.inputs import TagTable
+from vndm.tags.observations import Observations
+
+log = logging.getLogger("vndm")
+
+
+def fit_table(
+    table: TagTable, wall: StudyWall, mask: Path, settings: MaskSettings, model: Path | None
+) -> Fitted:
+    wall = best_form(wall, mask, settings, lambda placement: fit_share(table, placement))
+    placed, ed = place_tags(table, wall.placement), wall.placement.ed
+    tags, findings = placed.observations, list(placed.findings)
+    guess = _guess(model, ed, tags, findings) if model else None
+    log.info("Fitting the motion to %d tags in %d frames", *tags.valid.shape[::-1])
+    fit = TrackFit(ed, tags, TagFitSettings(), guess, wall.placement.surface_sd_mm)
+    residuals, places = fit.residuals_mm(), tags.first_seen()
+    planes = [
+        PlaneFit(
+            name,
+            tags.normals[plane],
+            places[tags.plane == plane] - fit.lines.shift[plane],
+            mean_mm(residuals[:, fit.observations.plane == plane]),
+        )
+        for plane, name in enumerate(table.plane_names)
+    ]
+    return Fitted(
+        wall,
+        fit.motion(),
+        planes,
+        placed.offset_mm,
+        mean_mm(residuals),
+        mean_mm(fit.held_out_mm()),
+        findings,
+        table.first_frame,
+        None if tags.times_ms is None else fit.times,
+    )
+
+
+def _guess(model: Path, ed: Wall, tags: Observations, findings: list[Finding]) -> Trajectory:
+    # Only a network needs torch, which takes seconds to import.
+    from vndm.networks.checkpoints import read_network
+    from vndm.networks.inference import roll_out
+
+    network, trained_on = read_network(model)
+    if len(set(tags.is_sax)) < 2:
+        raise VndmError("A network needs both views, and the tags show one. Leave out --model.")
+    if trained_on != "grid":
+        message = (
+            "The model was trained on the paper's mesh points, which move unlike a scanner's "
+            "tags. Train it with clip.tags: grid."
+        )
+        findings.append(Finding("model_trained_on_mesh", "warning", message))
+    return ed + RefinedSettings().trust * (roll_out(network, ed, tags).walls - ed)

@@ -1,0 +1,71 @@
+"""From a study's mask to its wall at the moment of tagging."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from vndm.core.errors import VndmError
+from vndm.core.findings import Finding
+from vndm.geometry.mesh import interpolate_layers, layer_gaps
+from vndm.masks.anatomy import find_anatomy
+from vndm.masks.clouds import make_clouds
+from vndm.masks.settings import CloudSettings, MaskSettings
+from vndm.masks.ventricle import Ventricle, read_mask
+from vndm.shape.refine import refine_wall
+from vndm.shape.scores import surface_error_mm
+from vndm.shape.settings import ShapeRefinement
+from vndm.study.placement import Placement
+
+GRID, LAYERS = (50, 50), 5
+CLEARLY_BETTER = 0.02
+
+
+@dataclass(frozen=True)
+class StudyWall:
+    placement: Placement
+    ventricle: Ventricle
+    scale: float  # real mm per unit of the heart frame
+    fit_mm: float
+    findings: list[Finding]
+
+
+def fit_wall(mask: Path, settings: MaskSettings, lps: bool) -> StudyWall:
+    ventricle = read_mask(mask, settings)
+    anatomy = find_anatomy([ventricle], settings)
+    target = make_clouds([ventricle], anatomy, CloudSettings())[0].dense
+    wall = refine_wall(target, GRID, ShapeRefinement())
+    if layer_gaps(wall).min() <= 0:
+        raise VndmError(
+            f"{mask}: the fitted inner and outer walls cross. Check the mask for gaps in the wall."
+        )
+    placement = Placement(
+        interpolate_layers(wall, LAYERS),
+        anatomy.heart_from_world,
+        ventricle.file_affine,
+        lps,
+        anatomy.surface_sd_mm,
+    )
+    fit_mm = surface_error_mm(wall, target) * anatomy.scale
+    findings = [*ventricle.findings, *anatomy.findings]
+    return StudyWall(placement, ventricle, anatomy.scale, fit_mm, findings)
+
+
+def best_form(
+    wall: StudyWall, mask: Path, settings: MaskSettings, fit: Callable[[Placement], float]
+) -> StudyWall:
+    """Where the header's sform and qform disagree, the wall in the one that the tags `fit`."""
+    if wall.ventricle.other_world is None or settings.affine != "auto":
+        return wall
+    other = "qform" if wall.ventricle.form == "sform" else "sform"
+    rival = fit_wall(mask, settings.model_copy(update={"affine": other}), wall.placement.lps)
+    first, second = fit(wall.placement), fit(rival.placement)
+    best = rival if second > first else wall
+    clear = abs(second - first) > CLEARLY_BETTER * max(first, second)
+    message = "The mask's sform and qform disagree. " + (
+        f"The tags fit the {best.ventricle.form}, so it is used, and results are in its world."
+        if clear
+        else f"The tags fit both alike; the {best.ventricle.form} is used. If that is the wrong "
+        "one, set preprocess.masks.affine."
+    )
+    kept = [finding for finding in best.findings if finding.code != "forms_differ"]
+    return replace(best, findings=[*kept, Finding("forms_differ", "warning", message)])
