@@ -1,0 +1,1 @@
+"""Images: rendering tagged ones, and fitting the motion to their pixels."""
