@@ -1,0 +1,116 @@
+"""The data term of images: each pixel's tag angle is that of the place its muscle came from."""
+
+import numpy as np
+
+from vndm.geometry.splines import BasisAt
+from vndm.images.appearance import Evidence, Pixels, Profile, pixels_of
+from vndm.images.cells import Cells, Follower, Geometry, joined
+from vndm.images.views import Stack
+from vndm.recovery.tag_fit.reference import Reference
+from vndm.recovery.tag_fit.sightings import Equations, Nuisance, Sightings
+from vndm.recovery.tag_fit.timeline import GAIN, Clocks, Timeline
+
+OFFSET_SD = 0.1  # radians: of the pattern in the heart, against that in still tissue
+SHIFT_STEP_MM = 1.0
+NEWTON_STEPS = 2
+LEAST_CURVATURE = 1e-3  # of the median, for a cell to be worth its cost
+
+
+class ImageTerm:
+    """Unknown besides the motion, per series: its shift, its clock, and its pattern's offset."""
+
+    def __init__(self, stack: Stack, reference: Reference) -> None:
+        self.stack, count = stack, len(stack.views)
+        self.follower, self.profile = Follower(stack, reference), Profile(stack)
+        beats = np.array([view.beat_ms or np.nan for view in stack.views])
+        pace = np.nan_to_num(beats[stack.leader] / beats - 1).clip(-0.3, 0.3)
+        self.clocks = Clocks(stack.times, stack.series, stack.leader, pace, free=True)
+        times = stack.views[stack.leader].times_ms
+        self.timeline = Timeline.covering(times, float(self.clocks.warped().max()))
+        self.shift, self.shift_mean = np.zeros((count, 3)), np.zeros((count, 3))
+        self.shift_precision = np.tile(1e4 * np.eye(3), (count, 1, 1))
+        self.offset, self.offset_sd = np.zeros((count, 2)), OFFSET_SD
+
+    def nearest_knots(self) -> np.ndarray:
+        return np.abs(self.clocks.warped()[:, None] - self.timeline.knots).argmin(axis=1)
+
+    def follow(self, cells: Cells, controls: np.ndarray) -> tuple[Cells, Geometry]:
+        timing, rates = (self.clocks.weights(self.timeline, order) for order in (0, 1))
+        return self.follower.follow(cells, controls, timing, rates, self.shift)
+
+    def cells(self, controls: np.ndarray, band_mm: float, every: int = 1) -> Cells:
+        """The cells of all images that lie within `band_mm` of the wall."""
+        knots, parts = self.nearest_knots(), []
+        for knot in np.unique(knots)[every - 1 :: every]:
+            instants = np.flatnonzero(knots == knot)
+            parts.append(self.follower.seed(instants, controls[..., knot], self.shift, band_mm))
+        cells = joined(parts)
+        cells = cells.only(np.argsort(cells.instant, kind="stable"))
+        for _ in range(NEWTON_STEPS):
+            cells, geometry = self.follow(cells, controls)
+            cells = cells.only(geometry.depths.min(axis=1) > -band_mm)
+        return cells
+
+    def pixels(self, cells: Cells, geometry: Geometry, edges: np.ndarray | None = None) -> Pixels:
+        offsets = self.offset + np.einsum("sdi,si->sd", self.stack.waves, self.shift)
+        edges = np.zeros((len(cells.instant), 2)) if edges is None else edges
+        return pixels_of(cells, geometry, self.stack, offsets, edges)
+
+    def sightings(
+        self, cells: Cells, geometry: Geometry, pixels: Pixels, evidence: Evidence
+    ) -> tuple[Sightings, np.ndarray]:
+        """Also which cells they are."""
+        size = np.trace(evidence.curvature, axis1=1, axis2=2)
+        kept = size > LEAST_CURVATURE * np.median(size[size > 0])
+        root, residual = _square_root(evidence.curvature[kept], evidence.pull[kept])
+        series, waves = cells.series[kept], pixels.waves[kept]
+        directions = -root @ waves
+        moves = self.clocks.moves(
+            cells.instant[kept], geometry.moved[kept], geometry.velocity[kept]
+        )
+        slopes = [root @ (self.stack.waves[series] - waves), directions @ moves, root]
+        basis = geometry.basis
+        factors = (part[kept] for part in (basis.along, basis.around, basis.depth, basis.columns))
+        sightings = Sightings(
+            BasisAt(*factors, basis.surface_controls),
+            np.unique(cells.instant, return_inverse=True)[1][kept],
+            geometry.timing,
+            directions,
+            residual,
+            Nuisance(series, np.concatenate(slopes, axis=2), *self._series_prior(), balanced=GAIN),
+        )
+        return sightings, kept
+
+    def _series_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        variances = np.hstack(
+            [self.clocks.variances(), np.full_like(self.offset, self.offset_sd**2)]
+        )
+        precision = np.zeros((len(self.shift), 8, 8))
+        precision[:, :3, :3] = self.shift_precision
+        precision[:, 3:, 3:] = np.eye(5) / variances[:, None]
+        parts = [self.shift - self.shift_mean, self.clocks.values - self.clocks.mean, self.offset]
+        return precision, np.hstack(parts)
+
+    def update(self, data: Equations, step: np.ndarray) -> None:
+        (series,) = data.nuisance_steps(step)
+        self.shift = self.shift + series[:, :3].clip(-SHIFT_STEP_MM, SHIFT_STEP_MM)
+        self.clocks.values = self.clocks.values + series[:, 3:6].clip(-0.05, 0.05)
+        self.offset = self.offset + series[:, 6:].clip(-0.5, 0.5)
+
+    def learn(self) -> None:
+        self.clocks.learn()
+        seen = self.offset[self.stack.has_direction]
+        self.offset_sd = float(
+            np.sqrt((1.5 * seen @ seen + 0.5 * OFFSET_SD**2) / (len(seen) + 0.5))
+        )
+
+
+def _square_root(curvature: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Upper triangles R and residuals r, with R'R the curvature and R'r the pull."""
+    tiny = 1e-4 * np.trace(curvature, axis1=1, axis2=2)
+    root = np.zeros_like(curvature)
+    root[:, 0, 0] = np.sqrt(curvature[:, 0, 0] + tiny)
+    root[:, 0, 1] = curvature[:, 0, 1] / root[:, 0, 0]
+    root[:, 1, 1] = np.sqrt(curvature[:, 1, 1] + tiny - root[:, 0, 1] ** 2)
+    first = pull[:, 0] / root[:, 0, 0]
+    return root, np.stack([first, (pull[:, 1] - root[:, 0, 1] * first) / root[:, 1, 1]], axis=1)

@@ -1,0 +1,118 @@
+"""A scan's series as the fit sees them: in the heart frame, cropped, and cut into small cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vndm.core.arrays import Affine, Points, Vector, Wall, transform, unit
+from vndm.scans.pattern import refine_pattern
+from vndm.scans.series import TaggedSeries
+
+CELL_MM = 2.7
+MARGIN_MM = 16.0
+LEAST_WALL_SHARE = 0.01  # of the mesh's points within the slice, for a plane to meet the wall
+
+
+@dataclass(frozen=True)
+class View:
+    """The tags' angles at a place y of the scanner are `waves @ y + phases`."""
+
+    name: str
+    plane: str
+    pixels: np.ndarray  # (frame, row, column), with a median of about 1 in the first frame
+    times_ms: np.ndarray
+    heart_from_pixel: Affine
+    thickness_mm: float
+    waves: np.ndarray  # (direction, xyz)
+    phases: np.ndarray
+    beat_ms: float | None
+
+    @property
+    def normal(self) -> Vector:
+        return unit(self.heart_from_pixel[:3, 2])
+
+    @property
+    def is_sax(self) -> bool:
+        return bool(abs(self.normal[2]) > np.sqrt(0.5))
+
+    @property
+    def spacing_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.heart_from_pixel[:3, :2], axis=0)
+
+    def places(self, at: np.ndarray) -> Points:
+        """From (..., row and column) to the heart frame."""
+        return at @ self.heart_from_pixel[:3, :2].T + self.heart_from_pixel[:3, 3]
+
+    def pixels_at(self, places: np.ndarray) -> np.ndarray:
+        return transform(np.linalg.inv(self.heart_from_pixel), places)[..., :2]
+
+
+def view_of(tagged: TaggedSeries, heart_from_world: Affine, ed: Wall) -> View | None:
+    """None where the plane misses the wall."""
+    series = tagged.series
+    heart_from_pixel = heart_from_world @ series.world_from_pixel
+    at = transform(np.linalg.inv(heart_from_pixel), ed[:, 1:].reshape(-1, 3))
+    shape, steps = series.pixels.shape[1:], np.linalg.norm(heart_from_pixel[:3, :3], axis=0)
+    height = np.abs(at[:, 2]) * steps[2]
+    in_image = ((at[:, :2] >= 0) & (at[:, :2] < shape)).all(axis=1)
+    if (in_image & (height < 2)).mean() < LEAST_WALL_SHARE:
+        return None
+    near = at[in_image & (height < MARGIN_MM), :2]
+    pattern = refine_pattern(series, tagged.pattern, near.mean(axis=0))
+    low = np.maximum(near.min(axis=0) - MARGIN_MM / steps[:2], 0).astype(int)
+    high = np.minimum(near.max(axis=0) + MARGIN_MM / steps[:2], shape).astype(int)
+    waves = pattern.waves @ np.linalg.inv(heart_from_pixel)[:2, :3]
+    phases = pattern.phases - waves @ heart_from_pixel[:3, 3]
+    # Interpolated images hold no more than coarser ones would, and cost more.
+    binning = np.maximum(CELL_MM / 2 / steps[:2] + 0.25, 1).astype(int)
+    pixels = _binned(series.pixels[:, low[0] : high[0], low[1] : high[1]], binning)
+    heart_from_pixel[:3, 3] += heart_from_pixel[:3, :2] @ (low + (binning - 1) / 2)
+    heart_from_pixel[:3, :2] *= binning
+    level = float(np.percentile(pixels, 70)) or 1.0
+    thickness = series.thickness_mm * steps[2]
+    return View(
+        series.name,
+        tagged.plane,
+        pixels / level,
+        series.times_ms,
+        heart_from_pixel,
+        thickness,
+        waves,
+        phases,
+        series.beat_ms,
+    )
+
+
+def _binned(pixels: np.ndarray, binning: np.ndarray) -> np.ndarray:
+    """Means over blocks, cut to an even number of rows and columns."""
+    rows, columns = np.array(pixels.shape[1:]) // binning // 2 * 2
+    kept = pixels[:, : rows * binning[0], : columns * binning[1]]
+    return kept.reshape(len(kept), rows, binning[0], columns, binning[1]).mean(axis=(2, 4))
+
+
+class Stack:
+    """All views' figures as arrays. An instant is one image; a cell is 2 x 2 of its pixels."""
+
+    def __init__(self, views: list[View]) -> None:
+        self.views = views
+        self.series = np.concatenate([np.full(len(v.times_ms), n) for n, v in enumerate(views)])
+        self.times = np.concatenate([view.times_ms for view in views])
+        self.normals = np.array([view.normal for view in views], np.float32)
+        self.thickness = np.array([view.thickness_mm for view in views], np.float32)
+        # Line tags are a grid whose second direction says nothing.
+        self.waves, self.phases = np.zeros((len(views), 2, 3)), np.zeros((len(views), 2))
+        for number, view in enumerate(views):
+            self.waves[number, : len(view.waves)] = view.waves
+            self.phases[number, : len(view.waves)] = view.phases
+        self.has_direction = np.abs(self.waves).any(axis=2)
+        corners = np.array([[-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]])
+        self.corners = np.array([corners @ v.heart_from_pixel[:3, :2].T for v in views], np.float32)
+        self.leader = max(range(len(views)), key=lambda n: (len(views[n].times_ms), -n))
+
+    def cells(self, instant: int) -> tuple[np.ndarray, Points, np.ndarray]:
+        """Each cell's (row, column) at its centre, its place, and its four pixels."""
+        view = self.views[self.series[instant]]
+        image = view.pixels[instant - np.searchsorted(self.series, self.series[instant])]
+        rows, columns = image.shape[0] // 2, image.shape[1] // 2
+        at = 2 * np.indices((rows, columns)).reshape(2, -1).T + 0.5
+        return at, view.places(at), image.reshape(rows, 2, columns, 2).swapaxes(1, 2).reshape(-1, 4)
