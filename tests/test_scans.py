@@ -394,7 +394,7 @@ def test_check_lists_a_scan_and_tells_nothing_of_the_patient(tmp_path, caplog):
     private = {"PatientName": "Zebedee^Q", "PatientID": "ID4711", "StudyDate": "19870605"}
     images = datasets() + datasets(2) + datasets(3, degrees=()) + datasets(4, degrees=(0,))
     images = changed(
-        images, SeriesDescription="Zebedee tags", SOPInstanceUID="1.19870605", **private
+        images, SeriesDescription="Zebedee tags", SeriesInstanceUID="1.19870605", **private
     )
     files = [encode(image).replace(b"1.19870605", b"x.19870605") for image in images]
     path = zipped(tmp_path, [*files, files[0][:400]])
