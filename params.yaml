@@ -64,7 +64,7 @@ fit:
   grid: [50, 50]                 # paper: N_u, N_v
   lambda_d: 0.1                  # paper: weight of the local deformation's size
   lambda_s: 0.05                 # paper: weight of its roughness
-  learning_rate: 0.001
+  learning_rate: 0.003
   refinement:
     steps: 4                     # least-squares steps per heart; 0 keeps the network's shape
     knots: 8                     # spline coefficients per parameter function

@@ -1,10 +1,12 @@
 """Training the shape network by marginal space learning, and using it."""
 
 import math
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 from tqdm import trange
 
@@ -14,37 +16,51 @@ from vndm.geometry.mesh import join_apex
 from vndm.masks.clouds import Cloud, read_clouds
 from vndm.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.networks.flow import flow_penalties
-from vndm.networks.neighbours import Level, build_hierarchy
-from vndm.networks.shape import Shape, ShapeFreedom, ShapeNetwork
+from vndm.networks.neighbours import Level, build_hierarchy, nearest
+from vndm.networks.shape import Shape, ShapeFreedom, ShapeNetwork, vertex_frames
 from vndm.shape.settings import FitSettings
+from vndm.shape.warping import Warp
 
 UNIT_MM = 45.0
-TRAINING_GRID = (16, 20)
+NETWORK_GRID = (16, 20)
 TARGET_POINTS = 500
-MARGINAL_SHARE = 0.5  # of the epochs; by then every space is open
+MARGINAL_SHARE = 0.15  # of the steps; by then every space is open
+# Most of a Chamfer distance between sparse points is their spacing, which hides the misfit.
+SIDEWAYS_WEIGHT = 0.3
 
 
-def _inputs(cloud: Cloud, depth: int) -> tuple[Tensor, list[Level]]:
-    contours = (cloud.sparse / UNIT_MM).astype(np.float32)
-    points = contours.reshape(-1, 3)
-    return torch.from_numpy(contours), build_hierarchy(points, depth, stride=4, k=16)
+def _hierarchy(cloud: Cloud, depth: int) -> list[Level]:
+    return build_hierarchy(cloud.sparse.reshape(-1, 3) / UNIT_MM, depth, stride=4, k=16)
 
 
-def chamfer(first: Tensor, second: Tensor) -> Tensor:
-    distances = torch.cdist(first, second)
-    return distances.min(dim=0).values.mean() + distances.min(dim=1).values.mean()
+def _tensor(points_mm: np.ndarray) -> Tensor:
+    return torch.from_numpy(points_mm / UNIT_MM).float()
 
 
-def _loss(shape: Shape, cloud: Cloud, settings: FitSettings) -> Tensor:
+def _warped(cloud: Cloud, warp: Warp) -> tuple[Tensor, list[Tensor]]:
+    """The contours, and each layer's target."""
     # The dense points are in farthest-point order, so the first few are evenly spread.
-    targets = [
-        torch.from_numpy(p[:TARGET_POINTS] / UNIT_MM).float()
-        for p in (cloud.dense.inner, cloud.dense.outer)
-    ]
-    distance = sum(
-        chamfer(wall.flatten(0, 1), target)
-        for wall, target in zip(shape.walls, targets, strict=True)
+    dense = [cloud.dense.inner[:TARGET_POINTS], cloud.dense.outer[:TARGET_POINTS]]
+    contours, targets = (
+        [_tensor(warp(points, inner=layer == 0)) for layer, points in enumerate(layers)]
+        for layers in (cloud.sparse, dense)
     )
+    return torch.stack(contours), targets
+
+
+def chamfer(vertices: Tensor, normals: Tensor, target: Tensor) -> Tensor:
+    """The mean distance both ways, with the part along the surface counted less."""
+    to_vertex, to_target = nearest(target, vertices, 1)[:, 0], nearest(vertices, target, 1)[:, 0]
+    index = torch.cat([to_vertex, torch.arange(len(vertices))])
+    offsets = torch.cat([target, target[to_target]]) - vertices.index_select(0, index)
+    across = (offsets * normals[index]).sum(dim=1).abs()
+    return 2 * torch.lerp(across, offsets.norm(dim=1), SIDEWAYS_WEIGHT).mean()
+
+
+def _loss(shape: Shape, targets: list[Tensor], settings: FitSettings) -> Tensor:
+    normals = vertex_frames(shape.walls.detach())[..., 0, :].flatten(1, 2)
+    layers = zip(shape.walls.flatten(1, 2), normals, targets, strict=True)
+    distance = sum(chamfer(*layer) for layer in layers)
     amount, roughness = flow_penalties(shape.local)
     wiggle = shape.functions.diff(n=2, dim=-1).square().mean()
     disagreement = (shape.poses[0] - shape.poses[1]).square().mean()
@@ -67,13 +83,21 @@ def train_shape_network(files: list[Path], settings: FitSettings, checkpoint: Pa
         network.load_state_dict(state["weights"])
         optimiser.load_state_dict(state["optimiser"])
         done = state["epochs"]
+
+    @lru_cache(maxsize=1000)
+    def phases_of(file: Path) -> list[tuple[Cloud, list[Level]]]:
+        return [(cloud, _hierarchy(cloud, network.depth)) for cloud in read_clouds(file)]
+
     for epoch in trange(done, settings.epochs, desc="shape network", mininterval=5):
-        opened = (epoch + 1) / (MARGINAL_SHARE * settings.epochs) * ShapeFreedom.FLOW
-        freedom = ShapeFreedom(min(int(opened), ShapeFreedom.FLOW))
-        for index in np.random.default_rng([settings.seed, epoch]).permutation(len(files)):
-            for cloud in read_clouds(files[index]):
-                shape = network(*_inputs(cloud, network.depth), TRAINING_GRID, freedom)
-                loss = _loss(shape, cloud, settings)
+        rng = np.random.default_rng([settings.seed, epoch])
+        for position, index in enumerate(rng.permutation(len(files))):
+            progress = (epoch + (position + 0.5) / len(files)) / settings.epochs
+            opened = int(progress / MARGINAL_SHARE * ShapeFreedom.FLOW)
+            freedom = ShapeFreedom(min(opened, ShapeFreedom.FLOW))
+            optimiser.param_groups[0]["lr"] = settings.learning_rate * min(1, 2 * (1 - progress))
+            for cloud, hierarchy in phases_of(files[index]):
+                contours, targets = _warped(cloud, Warp(rng))
+                loss = _loss(network(contours, hierarchy, NETWORK_GRID, freedom), targets, settings)
                 if not math.isfinite(loss.item()):
                     raise VndmError(
                         "The shape network's loss is not finite. Lower fit.learning_rate."
@@ -87,10 +111,20 @@ def train_shape_network(files: list[Path], settings: FitSettings, checkpoint: Pa
         )
 
 
+def _resampled(wall: Wall, grid: tuple[int, int]) -> Wall:
+    closed = np.concatenate([wall, wall[:, :, :1]], axis=2)
+    around = CubicSpline(np.linspace(0, 1, closed.shape[2]), closed, axis=2, bc_type="periodic")
+    along = CubicSpline(np.linspace(0, 1, wall.shape[1]), around(np.arange(grid[1]) / grid[1]), 1)
+    return join_apex(along(np.linspace(0, 1, grid[0])))
+
+
 @torch.no_grad()
 def predict_walls(checkpoint: Path, clouds: list[Cloud], grid: tuple[int, int]) -> list[Wall]:
     state = read_checkpoint(checkpoint, "shape network")
     network = ShapeNetwork(state["widths"])
     network.load_state_dict(state["weights"])
-    shapes = (network(*_inputs(cloud, network.depth), grid) for cloud in clouds)
-    return [join_apex(shape.walls.double().numpy() * UNIT_MM) for shape in shapes]
+    shapes = (
+        network(_tensor(cloud.sparse), _hierarchy(cloud, network.depth), NETWORK_GRID)
+        for cloud in clouds
+    )
+    return [_resampled(shape.walls.double().numpy() * UNIT_MM, grid) for shape in shapes]
