@@ -250,7 +250,7 @@ scales:
       solver: midpoint
       stage1_epochs: 28
       stage2_epochs: 4
-      fresh_steps: 1000
+      fresh_steps: 600
       marginal_shares: [0.01, 0.02]
       learning_rate: 0.0035
       cosine_decay: true

@@ -35,6 +35,6 @@ def plain_hierarchy(wall: np.ndarray, settings: NetworkSettings) -> list[Level]:
 def written_plainly() -> Iterator[None]:
     with (
         patch.object(VectorAttention, "forward", plain_attention),
-        patch("vndm.networks.cues.nearest", nearest_by_distances),
+        patch("vndm.networks.cues.nearest_in_any_order", nearest_by_distances),
     ):
         yield

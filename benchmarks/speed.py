@@ -16,6 +16,7 @@ import torch
 from torch import nn
 
 from benchmarks.plain import plain_hierarchy, written_plainly
+from vndm.core.records import write_record
 from vndm.core.settings import read_yaml
 from vndm.masks.clouds import prepare_subject, read_clouds
 from vndm.masks.layouts import find_subjects
@@ -29,7 +30,8 @@ from vndm.shape.refine import refine_wall
 from vndm.simulation.cycle import paper_cycle
 from vndm.simulation.scanner import acquire
 from vndm.training.loss import RolloutLoss
-from vndm.training.samples import Batch
+from vndm.training.samples import Batch, Batches, SubjectFiles
+from vndm.training.schedule import Schedule
 from vndm.training.settings import TrainSettings
 
 RAW = read_yaml(Path("params.yaml"))
@@ -47,14 +49,14 @@ def simulate() -> tuple:
         clouds = read_clouds(folder / "c.h5")
     ed, es = (refine_wall(c.dense, PARAMS.fit.grid, PARAMS.fit.refinement) for c in clouds)
     walls = paper_cycle(ed, es, PARAMS.synthesize)
-    return walls[:, ::2], acquire(walls, PARAMS.clip, 0)[0]
+    return walls, acquire(walls, PARAMS.clip, 0)[0]
 
 
 class Case:
     """Frames 2 and 3 of one phantom, and a network whose heads are not at zero."""
 
     def __init__(self, heart: tuple, settings: TrainSettings = SETTINGS) -> None:
-        walls, tags = heart
+        walls, tags = heart[0][:, ::2], heart[1]
         self.scale = Normalisation.of(walls[0], settings.extent)
         self.ed, self.walls = (
             self.scale.apply(walls[0]),
@@ -86,12 +88,14 @@ class Case:
 
 def side_by_side(*works: Callable[[], object], rounds: int = 5) -> list[float]:
     """Median seconds, taking turns, after one round of warm-up."""
+    # On one thread, CPU time is the same and is not swayed by other work on the machine.
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     times: list[list[float]] = [[] for _ in works]
     for _ in range(rounds + 1):
         for work, taken in zip(works, times, strict=True):
-            start = time.perf_counter()
+            start = clock()
             work()
-            taken.append(time.perf_counter() - start)
+            taken.append(clock() - start)
     return [statistics.median(taken[1:]) for taken in times]
 
 
@@ -122,6 +126,20 @@ def cross_attention(case: Case) -> list[float]:
     )
 
 
+def loading(heart: tuple) -> list[float]:
+    """A subject that the loader has met, and one whose hierarchy it must build."""
+    with tempfile.TemporaryDirectory() as name:
+        file, tags = Path(name) / "heart.h5", vars(heart[1]).items()
+        stored = {key: value for key, value in tags if value is not None}
+        write_record(file, "cycle tags", {"walls": heart[0]} | stored)
+
+        def loader() -> Batches:
+            return Batches([SubjectFiles(file, file)], Schedule(SETTINGS, 1), 0, 1)
+
+        kept = loader()
+        return side_by_side(lambda: kept.batch(0), lambda: loader().batch(0))
+
+
 def step_memory_mb(heart: tuple, plain: bool) -> float:
     """The peak that a step adds to a fresh process."""
     case = Case(heart)
@@ -146,12 +164,16 @@ def main() -> None:
     gap_mm = ((case.frame() - case.frame(plain=True)).abs().numpy() * case.scale.scale_mm).max()
     rows = {
         "Cross-attention, forward + backward (s), beside PyG": (cross_attention(case), 10),
-        "One frame of inference (s)": (side_by_side(case.frame, lambda: case.frame(plain=True)), 5),
+        "One frame of inference (s)": (
+            side_by_side(case.frame, lambda: case.frame(plain=True)),
+            17,
+        ),
         "One training step (s)": (
             side_by_side(case.step, lambda: case.step(plain=True), rounds=3),
             4,
         ),
         "Its peak memory (MB)": (memory, 3),
+        "Loading one sample (s), beside building its hierarchy anew": (loading(heart), 20),
     }
     print("| What | vndm | Beside | Ratio | Target |\n| --- | --- | --- | --- | --- |")
     for name, ((ours, theirs), target) in rows.items():

@@ -12,6 +12,7 @@ from vndm.networks.flow import TABLEAUX, ConditionalFlow, flow, one_step
 from vndm.networks.inference import Normalisation, hierarchy_of, roll_out
 from vndm.networks.motion import Freedom, MotionNetwork
 from vndm.networks.neighbours import join_hierarchies, nearest, nearest_by_distances
+from vndm.networks.tiles import nearest_in_tiles
 from vndm.simulation.scanner import acquire
 from vndm.training.loss import RolloutLoss
 from vndm.training.samples import Batch
@@ -56,6 +57,8 @@ def test_attention_and_its_gradients_are_the_plain_ones(value_width, recompute_a
         torch.randn(40, 16),
     )
     torch.testing.assert_close(fast, plain)
+    with torch.no_grad():
+        torch.testing.assert_close(layer(*inputs, near), plain)
     gradients = (
         torch.autograd.grad(y, [*inputs, *layer.parameters()], probe) for y in (fast, plain)
     )
@@ -72,6 +75,14 @@ def test_both_searches_find_the_same_neighbours():
     queries, keys = torch.randn(200, 3), torch.randn(300, 3)
     assert torch.equal(nearest(queries, keys, 20), nearest_by_distances(queries, keys, 20))
     assert nearest(queries.to("meta"), keys.to("meta"), 20).device.type == "meta"
+
+
+@pytest.mark.parametrize(("count", "k", "steps"), [(3001, 20, 1e6), (700, 1, 1e6), (2000, 9, 3)])
+def test_the_search_in_tiles_is_exact(count, k, steps):
+    """Clusters leave some tiles too few candidates, and few `steps` make distances tie."""
+    queries, keys = ((torch.randn(n, 3) ** 3 * steps).round() / steps for n in (count, 500))
+    found = torch.from_numpy(nearest_in_tiles(queries.numpy(), keys.numpy(), k, threads=2))
+    assert torch.equal(found.sort().values, nearest(queries, keys, k).sort().values)
 
 
 def test_flow_of_a_rotation_field():

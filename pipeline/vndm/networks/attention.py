@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from vndm.networks.neighbours import Indices
 
 # Query-key pairs handled at once on a CPU, so that the work stays in cache.
-CPU_CHUNK_PAIRS = 1 << 17
+CPU_CHUNK_PAIRS = 1 << 16
 # A larger layer is run again in the backward pass instead of being kept in memory.
 RECOMPUTE_ABOVE_PAIRS = 1 << 19
 
@@ -99,7 +99,7 @@ class VectorAttention(nn.Module):
             part = slice(start, start + rows)
             index, offsets = near.index[part], near.offsets[:, part].flatten(1)
             hidden = torch.addmm(self.delta_in.bias[:, None], self.delta_in.weight, offsets).relu_()
-            relation = (gather_columns(of_key, index) + own[..., None]).flatten(1)
+            relation = gather_columns(of_key, index).add_(own[..., None]).flatten(1)
             relation = torch.addmm(relation, of_position, hidden).relu_()
             logits = (self.gamma_out.weight @ relation).view(self.groups, -1, k)
             weights = _softmax(logits, None if near.real is None else near.real[part])
@@ -114,10 +114,23 @@ class VectorAttention(nn.Module):
         return output + (self.alpha.bias + self.delta_out.bias)
 
     def _widen(self, sums: Float[Tensor, "query group input"], layer: nn.Linear) -> Tensor:
-        per_group = layer.weight.view(self.groups, self.shared, -1)
-        return torch.einsum("ngi,gsi->ngs", sums, per_group).flatten(1)
+        # One product with a block-diagonal matrix beats a small one per group.
+        per_group = layer.weight.view(self.groups, self.shared, 1, -1)
+        own = torch.eye(self.groups, device=sums.device)[:, None, :, None]
+        return sums.flatten(1) @ (per_group * own).view(len(layer.weight), -1).T
 
     def _sum_per_group(self, weights: Tensor, values: Tensor, index: Indices) -> Tensor:
+        if not torch.is_grad_enabled():
+            # This never gathers the values, but its backward pass is slow.
+            groups = torch.arange(self.groups, device=index.device)[:, None, None]
+            sums = functional.embedding_bag(
+                torch.add(groups, index, alpha=self.groups).flatten(0, 1),
+                values.view(-1, self.shared).float(),
+                per_sample_weights=weights.flatten(0, 1).float(),
+                mode="sum",
+            )
+            return sums.view(self.groups, len(index), -1).transpose(0, 1).flatten(1)
+
         # Summing every channel under every group's weights and keeping the diagonal is a
         # matrix product, and beats the elementwise form.
         def gather() -> Tensor:

@@ -45,8 +45,13 @@ class Down(nn.Module):
         self.features, self.position = nn.Linear(finer, width), nn.Linear(4, width, bias=False)
 
     def forward(self, features: Tensor, near: Neighbourhood) -> Tensor:
-        placed = self.position(near.offsets.permute(2, 1, 0) / OFFSET_GAIN)
-        return (gather_rows(self.features(features), near.index.T) + placed).max(dim=0).values
+        offsets = near.offsets.permute(2, 1, 0).flatten(0, 1)
+        pooled = self.features(features).index_select(0, near.index.T.flatten())
+        placing = self.position.weight.T / OFFSET_GAIN
+        pooled.addmm_(offsets.to(pooled.dtype), placing.to(pooled.dtype))
+        pooled = pooled.unflatten(0, near.index.T.shape)
+        # `max` is slower, but its backward pass is faster.
+        return pooled.max(dim=0).values if pooled.requires_grad else pooled.amax(dim=0)
 
 
 class Encoder(nn.Module):

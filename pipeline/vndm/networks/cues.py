@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from vndm.networks.attention import Neighbourhood, VectorAttention
 from vndm.networks.backbone import OFFSET_GAIN
-from vndm.networks.neighbours import nearest
+from vndm.networks.neighbours import nearest_in_any_order
 from vndm.networks.settings import NetworkSettings
 
 # A typical step between frames, in normalised coordinates.
@@ -99,8 +99,11 @@ class ViewAttention(nn.Module):
     def _search(self, points: Tensor, views: list[Pairs]) -> tuple[Tensor, Tensor | None]:
         found, first = [], 0
         for cloud, pairs in zip(points, views, strict=True):
-            found.append(nearest(cloud, pairs[0], self.settings.cue_neighbours) + first)
+            index = nearest_in_any_order(cloud, pairs[0], self.settings.cue_neighbours)
+            found.append(index.add_(first))
             first += pairs.shape[1]
+        if len(found) == 1:
+            return found[0], None
         k = max(index.shape[1] for index in found)
         if all(index.shape[1] == k for index in found):
             return torch.cat(found), None

@@ -10,8 +10,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from vndm.geometry.sampling import farthest_points
+from vndm.networks.tiles import CANDIDATES_PER_NEIGHBOUR, nearest_in_tiles
 
 Indices = Int[Tensor, "query k"]
+# With fewer queries, a tile is too wide for its members to share their candidates.
+TILES_ABOVE_QUERIES = 6000
 
 
 def nearest(queries: Float[Tensor, "query 3"], keys: Float[Tensor, "key 3"], k: int) -> Indices:
@@ -23,6 +26,15 @@ def nearest(queries: Float[Tensor, "query 3"], keys: Float[Tensor, "key 3"], k: 
     tree = KDTree(keys.detach().numpy(), leafsize=32)
     found = tree.query(queries.detach().numpy(), k, workers=workers)[1]
     return torch.from_numpy(found.reshape(len(queries), k))
+
+
+def nearest_in_any_order(queries: Tensor, keys: Tensor, k: int) -> Indices:
+    """The same keys as `nearest`, and sooner where the queries are many."""
+    many = len(queries) > TILES_ABOVE_QUERIES and len(keys) > CANDIDATES_PER_NEIGHBOUR * k
+    if not many or queries.device.type != "cpu":
+        return nearest(queries, keys, k)
+    clouds = queries.detach().float().numpy(), keys.detach().float().numpy()
+    return torch.from_numpy(nearest_in_tiles(*clouds, k, torch.get_num_threads()))
 
 
 @torch.no_grad()

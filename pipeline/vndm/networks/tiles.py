@@ -1,0 +1,79 @@
+"""An exact neighbour search for many queries on a CPU, several times faster than a KD-tree.
+
+Nearby queries form a tile and share its candidates, so distances are one matrix product. The few
+queries that this cannot settle for certain go to the KD-tree after all.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy.spatial import KDTree
+
+TILE_QUERIES, TILES_AT_ONCE = 32, 32
+CANDIDATES_PER_NEIGHBOUR = 3
+SURE_MARGIN = 1.001  # covers the rounding of single precision
+
+
+def nearest_in_tiles(queries: np.ndarray, keys: np.ndarray, k: int, threads: int) -> np.ndarray:
+    """Indices (query, k) of the k nearest keys, in no order. The keys must be many more."""
+    tiles, found = _tiles(queries), np.empty((len(queries), k), np.int64)
+    tree = KDTree(keys, leafsize=32)
+
+    def search(first: int) -> np.ndarray:
+        members = tiles[first : first + TILES_AT_ONCE]
+        found[members], sure = _search(queries[members], keys, k)
+        return members[~sure]
+
+    with ThreadPoolExecutor(threads) as pool:
+        unsure = np.concatenate(list(pool.map(search, range(0, len(tiles), TILES_AT_ONCE))))
+    found[unsure] = tree.query(queries[unsure], k, workers=threads)[1].reshape(-1, k)
+    return found
+
+
+def _tiles(points: np.ndarray) -> np.ndarray:
+    """Indices (tile, member), by halving along the longest axis. Some repeat, to fill the tiles."""
+    count = 1 << ((len(points) - 1) // TILE_QUERIES).bit_length()
+    tiles = np.resize(np.arange(len(points)), (1, count * -(-len(points) // count)))
+    columns = np.ascontiguousarray(points.T)
+    while len(tiles) < count:
+        places = columns.take(tiles, axis=1)
+        along = places[np.ptp(places, axis=2).argmax(axis=0), np.arange(len(tiles))]
+        order = along.argpartition(tiles.shape[1] // 2, axis=1)
+        tiles = np.take_along_axis(tiles, order, axis=1).reshape(2 * len(tiles), -1)
+    return tiles
+
+
+def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """From (..., m, 3) and (..., 3, n), as one product."""
+    rows = [first, np.ones_like(first[..., :1]), np.square(first).sum(axis=-1, keepdims=True)]
+    squares = np.square(second).sum(axis=-2, keepdims=True)
+    return np.concatenate(rows, axis=-1) @ np.concatenate(
+        [-2 * second, squares, np.ones_like(squares)], axis=-2
+    )
+
+
+def _smallest(squared: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Partition in place, with each value's position in its lowest bits, which `argpartition`
+    is far slower than. Gives the smallest values as integers, the next one, and those bits."""
+    bits = (1 << (squared.shape[-1] - 1).bit_length()) - 1
+    packed = squared.view(np.int32)
+    packed &= ~bits
+    packed |= np.arange(squared.shape[-1], dtype=np.int32)
+    packed.partition(count)
+    return packed[..., :count], packed[..., count], bits
+
+
+def _search(tiles: np.ndarray, keys: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """For queries (tile, member, 3): their neighbours, and whether those are certain."""
+    centres, columns = (tiles.min(axis=1) + tiles.max(axis=1)) / 2, np.ascontiguousarray(keys.T)
+    to_keys = np.square(columns[:, None] - centres.T[..., None]).sum(axis=0)
+    near, beyond, bits = _smallest(to_keys, CANDIDATES_PER_NEIGHBOUR * k)
+    candidates, reach = near & bits, np.sqrt((beyond & ~bits).view(np.float32))
+    members = tiles - centres[:, None]
+    around = columns.take(candidates, axis=1).swapaxes(0, 1) - centres[..., None]
+    near, beyond, bits = _smallest(_squared_distances(members, around), k)
+    farthest = near.max(axis=-1).clip(min=0) | bits
+    needed = np.sqrt(farthest.view(np.float32)) + np.linalg.norm(members, axis=-1)
+    sure = (SURE_MARGIN * needed < reach[:, None]) & (beyond - farthest > 2 * bits)
+    offsets = np.arange(len(tiles), dtype=np.int32)[:, None, None] * candidates.shape[1]
+    return candidates.take((near & bits) + offsets), sure
