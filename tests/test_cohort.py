@@ -203,6 +203,7 @@ def test_a_bad_manifest_is_named(tmp_path, text, message):
         ),
         ("seg/ED.nii seg/ES.nii ._ED.nii dicom/1/IM1 points.csv", "seg/ED.nii ."),
         ("heart.nii tracked.txt notes.txt scan.zip", "heart.nii tracked.txt"),
+        ("ed/lv.nii ed/myo.nii ed/rv.nii tags.csv", "ed tags.csv"),
         ("a.nii b.nii tags.csv", "2 files that could be the ED mask"),
         ("mask_es.nii tags.csv", "no ED mask"),
         ("mask.nii notes.txt", "no scan or table"),
@@ -226,6 +227,14 @@ def test_a_pattern_names_the_mask_and_its_voxel_file_is_watched(cohort):
     (cohort.root / "a/voxels.raw").touch()
     inputs = find_inputs(Subject("a", cohort.root), Patterns(mask="*.mhd"))
     assert inputs.mask.name == "lv.mhd" and cohort.root / "a/voxels.raw" in inputs.watched
+
+
+def test_a_masks_other_structures_are_watched_but_not_other_subjects_masks(tmp_path):
+    for name in ("p1_lv.nii", "p1_myo.nii", "p2_lv.nii", "p1.csv"):
+        (tmp_path / name).touch()
+    subject = Subject("p1", tmp_path, {"mask": "p1_lv.nii", "tags": "p1.csv"})
+    watched = {file.name for file in find_inputs(subject, Patterns()).watched}
+    assert watched == {"p1_lv.nii", "p1_myo.nii", "p1.csv"}
 
 
 def test_the_output_folder_is_guarded(cohort):

@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from vndm.cohort.inputs import Inputs, files_in
 from vndm.cohort.subjects import Subject
 from vndm.core.errors import VndmError
 from vndm.masks.layouts import is_mask_file
+from vndm.masks.structures import mask_name
 
 _TABLE = re.compile(r"\.(csv|tsv|txt|xlsx)$", re.IGNORECASE)
 _LABELS = re.compile(r"mask|seg|label|(?<![a-z])gt(?![a-z])", re.IGNORECASE)
@@ -48,7 +50,7 @@ def find_inputs(subject: Subject, patterns: Patterns) -> Inputs:
     mask = named.get("mask") or _find_mask(folder, patterns.mask)
     tags = tags or _find_tags(folder, patterns.tags)
     options = _options(given)
-    watched = [mask, *_read_with(mask, alone=mask.is_relative_to(folder)), tags]
+    watched = [mask, *_read_with(mask), tags]
     if (points := named.get("points", folder / "points.csv")).is_file():
         options["points"] = points
         watched.append(points)
@@ -75,6 +77,8 @@ def _find_mask(folder: Path, pattern: str | None) -> Path:
     found = [name for name in names if _ED.search(name) or not _ES.search(name)]
     for hint in (_LABELS, _ED):
         found = list(filter(hint.search, found)) or found
+    if len(found) > 1 and len(set(map(mask_name, found))) == 1:
+        return names[found[0]].parent  # a file per structure, which `recover` checks and joins
     return _the_one([names[name] for name in found], folder, "ED mask", "--mask")
 
 
@@ -101,17 +105,33 @@ def _has_tag_columns(table: Path) -> bool:
     return any({b"plane", b"tag"} <= set(re.findall(rb"[a-z]+", line)) for line in lines)
 
 
-def _read_with(mask: Path, alone: bool) -> list[Path]:
-    """The voxels of a two-file format, and in a subject's own folder its other structures."""
+def _read_with(mask: Path) -> list[Path]:
+    """The files of the mask's other structures, and the voxels of a two-file format."""
     if not mask.is_file():
         return []
-    with mask.open("rb") as stream:
-        names = [os.fsdecode(name) for name in _DATA_FILE.findall(stream.read(HEADER_BYTES))]
-    if pair := re.fullmatch(r"(.*)\.hdr(\.gz)?", mask.name, re.IGNORECASE):
-        names += [pair[1] + suffix for suffix in (".img", ".img.gz", ".IMG")]
-    if alone:
-        names += sorted(file.name for file in mask.parent.iterdir() if is_mask_file(file.name))
-    return [file for name in names if (file := mask.parent / name).is_file() and file != mask]
+    beside = _masks_by_name(mask.parent, mask.parent.stat().st_mtime_ns)
+    headers = [mask, *beside.get(mask_name(mask.name), [])]
+    return headers[1:] + [file for header in headers for file in _voxel_files(header)]
+
+
+@lru_cache(maxsize=4)
+def _masks_by_name(folder: Path, _changed_ns: int) -> dict[str, list[Path]]:
+    """Cached, since a manifest's masks may lie in one folder by the thousand."""
+    groups: dict[str, list[Path]] = {}
+    for file in sorted(folder.iterdir()):
+        if is_mask_file(file.name) and file.is_file():
+            groups.setdefault(mask_name(file.name), []).append(file)
+    return groups
+
+
+def _voxel_files(header: Path) -> list[Path]:
+    names = []
+    if pair := re.fullmatch(r"(.*)\.hdr(\.gz)?", header.name, re.IGNORECASE):
+        names = [pair[1] + suffix for suffix in (".img", ".img.gz", ".IMG")]
+    elif header.suffix.lower() in (".mhd", ".nhdr"):
+        with header.open("rb") as stream:
+            names = [os.fsdecode(name) for name in _DATA_FILE.findall(stream.read(HEADER_BYTES))]
+    return [file for name in names if (file := header.parent / name).is_file()]
 
 
 def _options(given: dict[str, str]) -> dict[str, Any]:
