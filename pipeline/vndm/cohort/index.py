@@ -26,7 +26,7 @@ COLUMNS = (
 
 
 def write_index(table: Table) -> None:
-    entries = [
+    entries: list[Row] = [
         _entry(table, subject.name) | {"own": subject.own_columns} for subject in table.subjects
     ]
     entries.sort(key=lambda entry: (VERDICTS.index(entry["verdict"]), -entry["error_mm"]))
