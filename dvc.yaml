@@ -248,10 +248,12 @@ stages:
         - pipeline/vndm/analysis
         - pipeline/vndm/core
         - pipeline/vndm/geometry
+        - pipeline/vndm/images
         - pipeline/vndm/masks
         - pipeline/vndm/networks
         - pipeline/vndm/recovery
         - pipeline/vndm/reporting
+        - pipeline/vndm/scans
         - pipeline/vndm/settings
         - pipeline/vndm/shape
         - pipeline/vndm/study
