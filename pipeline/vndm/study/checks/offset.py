@@ -9,7 +9,7 @@ from vndm.study.checks.wall import WallGauge
 
 CLEAR_GAIN = 4.0  # in log likelihood
 # The least offset that the mask's own error cannot explain: a constant, and a multiple of its sd.
-LEAST_ACROSS_MM, LEAST_ALONG_MM = (1.5, 0.5), (0.8, 1.8)
+LEAST_ACROSS_MM, LEAST_ALONG_MM = (1.5, 0.5), (0.1, 4.0)
 BREATH_MM = 20.0  # breathing moves a heart no farther
 TILT_DEG, TILT_GAIN = 5.0, 10.0
 

@@ -1,5 +1,7 @@
 """Whether the mask and the first frame both show ED."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -18,14 +20,14 @@ BETTER_FIT = 0.12
 LEAST_MOVE_MM, MOVE_SDS = 1.0, 1.5  # less could be the mask's own error
 DEFORMED = 0.05  # share of the contraction before the first frame; costs about 0.01 of Ecc
 CLEAR_SDS = 4.0
-SQUARENESS, FEWEST_PAIRS = 0.7, 25
+SQUARENESS, FEWEST_PAIRS = 0.6, 25
 LATE_START = 0.3  # share of the time to peak contraction
 
 
 def other_phase(
     gauge: WallGauge, tags: Observations, pose: Pose, table: TagTable
-) -> tuple[Finding, Pose] | None:
-    """If a later frame fits the mask clearly better than the first: that, and the frame's pose."""
+) -> Finding | None:
+    """Whether a later frame fits the mask clearly better than the first."""
 
     def sightings(frame: int) -> Sightings:
         seen = tags.valid[frame]
@@ -46,7 +48,10 @@ def other_phase(
     both = tags.valid[best]
     inward = gauge.margins(later.undo(sightings(best))).inward[OUTER]
     moved = float(dot(tags.points[best, both] - tags.points[0, both], inward).mean())
-    if abs(moved) < LEAST_MOVE_MM + MOVE_SDS * gauge.surface_sd_mm:
+    least = LEAST_MOVE_MM + MOVE_SDS * gauge.surface_sd_mm
+    # A weak heart hardly narrows, but its shortening passes for an offset that ES does not need.
+    shortened = pose.offset_mm[2] - abs(later.offset_mm[2]) > 1.5 * least
+    if abs(moved) < (least / 2 if shortened else least):
         return None
     found = f"The mask fits the tags of frame {best + table.first_frame} far better than the first"
     if moved > 0:
@@ -54,12 +59,12 @@ def other_phase(
             f"{found}, so it seems to be of the wrong phase: end-systole (ES) or near it, not "
             "end-diastole. Strain and EF would be wrong. Give the ED mask."
         )
-        return Finding("mask_wrong_phase", "serious", message), later
+        return Finding("mask_wrong_phase", "serious", message)
     message = (
         f"{found}, so the first frame is already deformed, and not ED. Start the table with the "
         "frame in which the tags are laid down."
     )
-    return Finding("first_frame_deformed", "serious", message), later
+    return Finding("first_frame_deformed", "serious", message)
 
 
 def deformed_start(tags: Observations, curves: Curves) -> list[Finding]:
@@ -81,7 +86,7 @@ def deformed_start(tags: Observations, curves: Curves) -> list[Finding]:
     else:
         allowed = 0.0
     signs = {
-        "its tag grid is no longer regular": _grid_distortion(tags, peak),
+        "its tag grid is no longer regular": _grid_distortion(tags, contraction),
         "late in the beat the wall expands beyond it": _overshoot(tags, contraction, curves),
     }
     found = {sign: share for sign, share in signs.items() if share > DEFORMED + allowed}
@@ -101,55 +106,61 @@ def _overshoot(tags: Observations, contraction: np.ndarray, curves: Curves) -> f
     late = int(contraction.argmax() + contraction[contraction.argmax() :].argmin())
     # Steps add up the errors of tags that come and go, so measure this one directly.
     pair = [0, late]
-    ends = Observations(
-        tags.points[pair],
-        tags.valid[pair],
-        tags.active[:1],
-        *(tags.plane, tags.normals, tags.plane_is_sax),
-        False,
-    )
+    ends = replace(tags, points=tags.points[pair], valid=tags.valid[pair])
     direct = measure_curves(ends).pooled(curves.weight > 0)
     beyond = min(-contraction[late], -direct[-1])
     sd = noise_mm(tags) * np.sqrt(2 / curves.weight.sum())
     return float(beyond / contraction.max()) if beyond > CLEAR_SDS * sd else 0.0
 
 
-def _grid_distortion(tags: Observations, peak: int) -> float:
-    """The share of their later stretch that neighbours of a square grid already show."""
+def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
+    """The share of their later deformation that neighbours on a square grid already show."""
+    peak = int(contraction.argmax())
     if peak < 2:
         return 0.0
-    # The stretch is measured from the second frame, so that it shares no noise with the first.
-    tags = tags.only(tags.valid[[0, 1, peak]].all(axis=0))
+    # It is measured from the second frame, so that it shares no noise with the first.
+    noise, tags = noise_mm(tags), tags.only(tags.valid[[0, 1, peak]].all(axis=0))
     places = in_plane(tags)
-    pairs = _grid_pairs(places[0], tags.plane)
+    pairs, grid_axes = _grid_pairs(places[0], tags.plane)
     if len(pairs) < FEWEST_PAIRS:
         return 0.0
-    first, second, last = np.abs(np.diff(places[[0, 1, peak]][:, pairs], axis=-1))[..., 0]
-    stretch, plane = last - second, tags.plane[pairs[:, 0]]
-    sound = np.abs(stretch - np.median(stretch)) < 0.6 * np.median(first)
-    first, stretch, plane = first[sound], stretch[sound], plane[sound]
-    counts = np.bincount(plane)[plane]
-    first, stretch = (v - np.bincount(plane, v)[plane] / counts for v in (first, stretch))
-    spread = stretch @ stretch + 1e-9
-    slope = first @ stretch / spread
-    sd = np.std(first - slope * stretch) / np.sqrt(spread)
-    return float(slope / (1 + abs(slope))) if slope > CLEAR_SDS * sd else 0.0
+    first, second, last = np.diff(places[[0, 1, peak]][:, pairs], axis=-1)[..., 0] / grid_axes
+    sound = np.abs(last - second) < 0.7 * np.median(np.abs(first))
+    if sound.sum() < FEWEST_PAIRS:
+        return 0.0
+    plane = tags.plane[pairs[sound, 0]]
+    distortion, later = (v[sound] - _plane_means(v[sound], plane) for v in (first, last - second))
+    spread = np.vdot(later, later).real + 1e-9
+    shown = np.vdot(later, distortion).real
+    if shown < CLEAR_SDS * np.sqrt(spread) * np.std(distortion - shown / spread * later):
+        return 0.0
+    without_noise = max(spread - 8 * noise**2 * len(later), spread / 2)
+    return float(shown / without_noise * (1 - contraction[1] / contraction[peak]))
 
 
-def _grid_pairs(places: np.ndarray, plane: np.ndarray) -> np.ndarray:
-    """Adjacent tags of the planes whose tags form a square grid."""
+def _plane_means(values: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    sums = np.bincount(plane, values.real) + 1j * np.bincount(plane, values.imag)
+    return sums[plane] / np.bincount(plane)[plane]
+
+
+def _grid_pairs(places: np.ndarray, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Adjacent tags of the planes whose tags form a square grid, and the grid's axis for each."""
+    none = np.zeros((0, 2), int), np.zeros(0)
     if len(places) < FEWEST_PAIRS:
-        return np.zeros((0, 2), int)
+        return none
     spots = np.column_stack([places.real, places.imag, PLANES_APART_MM * plane])
     tree = KDTree(spots)
     spacing = np.median(tree.query(spots, 2)[0][:, 1])
-    pairs = tree.query_pairs(1.25 * spacing, output_type="ndarray")
+    pairs = tree.query_pairs(1.6 * spacing, output_type="ndarray")
+    if spacing < 1 or not len(pairs):
+        return none
     steps, of_plane = places[pairs[:, 1]] - places[pairs[:, 0]], plane[pairs[:, 0]]
-    order = np.zeros(plane.max() + 1, complex)
-    np.add.at(order, of_plane, np.exp(4j * np.angle(steps)))
-    square = np.abs(order)[of_plane] > SQUARENESS * np.bincount(of_plane)[of_plane]
-    return (
-        pairs[square & (np.abs(steps) > 0.7 * spacing)]
-        if square.sum() > len(pairs) / 2
-        else pairs[:0]
-    )
+    adjacent, quadrupled = np.abs(steps) < 1.25 * spacing, np.exp(4j * np.angle(steps))
+    order = _plane_means(quadrupled * adjacent, of_plane)
+    square = np.abs(order) > SQUARENESS * _plane_means(adjacent * 1.0, of_plane).real
+    if square.mean() < 0.5:
+        return none
+    # By direction and not by length, which would leave out the very pairs that are stretched.
+    off_axis = np.angle(quadrupled * order.conj()) / 4
+    chosen = square & (np.abs(off_axis) < np.pi / 8)
+    return pairs[chosen], np.exp(1j * (np.angle(steps) - off_axis))[chosen]

@@ -2,49 +2,59 @@
 
 import numpy as np
 
-from vndm.core.arrays import Points
 from vndm.core.findings import Finding
 from vndm.study.checks.contraction import Curves, in_plane, peak_frame
+from vndm.study.checks.registration import Pose, Sightings
 from vndm.study.checks.timing import listed
 from vndm.study.checks.tracks import amplitudes_mm, centred, noise_mm
-from vndm.study.checks.wall import WallGauge
+from vndm.study.checks.wall import BASE, WallGauge
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations
 
-FEWEST_MOVING = 6
+FEWEST_MOVING, ENOUGH_MOVING = 6, 15
+MISTRACK_MM = 5.0
 # The share of the motion that leaves the fixed directions. A long-axis plane's is small by nature.
-OFF_LINE_SAX, OFF_LINE_LAX = 0.012, 0.002
-ON_WALL_MM, ON_WALL_SHARE = 1.5, 0.6
+OFF_LINE_SAX, OFF_LINE_LAX = 0.012, 0.003
+ON_WALL_MM, ON_WALL_SHARE, OFF_CENTRE_SHARE = 1.0, 0.6, 0.85
 LARGEST_SHIFT_MM = 9.0
 WRONG_TURN_DEG = 4.0
 LEAST_SHEAR = 0.05
+SMALL_PLANE = 0.25  # of the usual weight; the apex's cap may shear by nature
 
 _SWAP_ADVICE = "Check the conversion from pixels to world coordinates."
 
 
 def line_planes(tags: Observations) -> np.ndarray:
     """Planes in which every tag moves along one of a few fixed directions."""
-    motion = centred(in_plane(tags)[..., None], tags.valid)[..., 0]
-    moving = amplitudes_mm(tags) > max(0.3, noise_mm(tags))
+    places, noise = in_plane(tags), noise_mm(tags)
+    paired = tags.valid[1:] & tags.valid[:-1]
+    steady = (np.abs(np.diff(places, axis=0)) * paired).max(axis=0) < MISTRACK_MM
+    moving = steady & (amplitudes_mm(tags) > max(0.3, noise))
+    motion = centred(places[..., None], tags.valid)[..., 0]
     # Products of successive frames, in which noise cancels.
     energy = (motion[1:] * motion[:-1].conj()).real.sum(axis=0)
     doubled = (motion[1:] * motion[:-1]).sum(axis=0)  # its angle is twice the track's direction
-    turns = np.exp(-2j * np.radians(np.arange(0, 180, 0.5)))
-    found = np.zeros(len(tags.normals), bool)
-    for plane, is_sax in enumerate(tags.plane_is_sax):
+    off, variance, allowed = np.zeros((3, len(tags.normals)))
+    counts = np.bincount(tags.plane[moving], minlength=len(off))
+    for plane in np.flatnonzero(counts >= FEWEST_MOVING):
         own = moving & (tags.plane == plane)
-        if own.sum() >= FEWEST_MOVING:
-            along = (doubled[own, None] * turns).real
-            kept = max(
-                along.reshape(own.sum(), lines, -1).max(axis=1).sum(axis=0).max()
-                for lines in (2, 3)
-            )
-            off = (1 - kept / energy[own].sum()) / 2
-            found[plane] = off < (OFF_LINE_SAX if is_sax else OFF_LINE_LAX) * min(1, own.sum() / 15)
-    # Line tags are a property of a protocol, so one plane that looks so is chance.
-    views = [tags.plane_is_sax == sax for sax in (False, True)]
-    judged = np.bincount(tags.plane[moving], minlength=len(found)) >= FEWEST_MOVING
-    return sum((found & v) * ((found & v).sum() > (judged & v).sum() / 2) for v in views) > 0
+        off[plane] = (energy[own].sum() - _along_lines(doubled[own])) / 2
+        variance[plane] = noise**4 * paired[:, own].sum()
+        # A few tracks always lie near some two directions.
+        share = OFF_LINE_SAX if tags.plane_is_sax[plane] else OFF_LINE_LAX
+        allowed[plane] = share * energy[own].sum() * min(1, counts[plane] / ENOUGH_MOVING)
+    found = (counts >= ENOUGH_MOVING) & tags.plane_is_sax
+    found &= off + 2 * np.sqrt(variance) < allowed / 2
+    for view in (tags.plane_is_sax, ~tags.plane_is_sax):
+        if off[view].sum() + 2 * np.sqrt(variance[view].sum()) < allowed[view].sum():
+            found |= view & (counts > 0)
+    return found | (found.any() & (off < allowed + np.sqrt(variance)))
+
+
+def _along_lines(doubled: np.ndarray) -> float:
+    """The energy along, less that across, the best two or three evenly spaced directions."""
+    along = (doubled[:, None] * np.exp(-2j * np.radians(np.arange(0, 180, 0.5)))).real
+    return max(along.reshape(len(along), n, -1).max(axis=1).sum(axis=0).max() for n in (2, 3))
 
 
 def line_findings(lines: np.ndarray, table: TagTable) -> list[Finding]:
@@ -58,16 +68,26 @@ def line_findings(lines: np.ndarray, table: TagTable) -> list[Finding]:
     return [Finding("line_tags", "serious", message)]
 
 
-def misplaced_planes(
-    gauge: WallGauge, points: Points, plane: np.ndarray, shifts: np.ndarray
-) -> np.ndarray:
+def misplaced_planes(gauge: WallGauge, seen: Sightings, pose: Pose) -> np.ndarray:
     """Planes whose registered tags miss the wall, or reach it only by a long shift."""
-    near = gauge.margins(points).outside_mm < ON_WALL_MM + 2 * gauge.surface_sd_mm
-    counts = np.bincount(plane, minlength=len(shifts))
-    missing = np.bincount(plane, near, len(shifts)) < ON_WALL_SHARE * counts
-    return (counts >= FEWEST_MOVING) & (
-        missing | (np.linalg.norm(shifts, axis=1) > LARGEST_SHIFT_MM)
-    )
+    points = pose.undo(seen)
+    margins = gauge.margins(points)
+    near = (margins.mm > -ON_WALL_MM - 2 * margins.sd_mm)[:BASE].all(axis=0)
+    misplaced = np.zeros(len(seen.normals), bool)
+    wall = gauge.ed[:, gauge.ed.shape[1] // 8 :].reshape(-1, 3)
+    for plane, normal in enumerate(seen.normals):
+        own = (seen.plane == plane) & (margins.mm[BASE] > 0)
+        if own.sum() < FEWEST_MOVING:
+            continue
+        centre, share = points[own].mean(axis=0), near[own].mean()
+        misplaced[plane] = (
+            share < ON_WALL_SHARE or np.linalg.norm(pose.shifts[plane]) > LARGEST_SHIFT_MM
+        )
+        cut = wall[np.abs((wall - centre) @ normal) < 2]
+        if share < OFF_CENTRE_SHARE and len(cut) and abs(normal[2]) > np.sqrt(0.5):
+            # A ring that lies across a thick wall still has most of its tags near it.
+            misplaced[plane] |= np.linalg.norm(cut.mean(axis=0) - centre) > LARGEST_SHIFT_MM
+    return misplaced
 
 
 def mirrored_planes(tags: Observations, curves: Curves) -> np.ndarray:
@@ -82,6 +102,7 @@ def mirrored_planes(tags: Observations, curves: Curves) -> np.ndarray:
     sd = noise_mm(tags) * np.sqrt(2 / np.maximum(curves.weight, 1e-6))
     # A mirrored contraction narrows one direction as much as it widens the other.
     sheared = np.abs(shear) > np.maximum(LEAST_SHEAR + 3 * sd, 2.5 * np.abs(contraction))
+    sheared &= curves.weight > SMALL_PLANE * np.median(curves.weight[usable])
     heights = np.bincount(tags.plane, tags.first_seen()[:, 2], len(usable)) / np.maximum(
         np.bincount(tags.plane, minlength=len(usable)), 1
     )

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from vndm.core.arrays import Points, Vector
-from vndm.geometry.planes import perpendiculars
-from vndm.study.checks.wall import Margins, WallGauge
+from vndm.geometry.planes import Z_AXIS, fit_plane, perpendiculars
+from vndm.study.checks.wall import BASE, Margins, WallGauge
 
 STRAY = 0.02
 BLURS_MM = (5.0, 3.0, 1.5, 0.0, 0.0)  # a blurred wall draws tags from afar
@@ -19,6 +19,8 @@ OFFSET_SD_MM = 10.0
 SHIFT_SD_MM, SHIFT_TAIL = 1.2, 4.0  # Student's t: most breath-holds agree, and a few do not
 TAGS_THAT_COUNT = 30  # per plane; closer ones share the mask's errors
 LEVER_MM = 40.0  # a tilt is scaled to the millimetres that it moves a typical tag
+SHARP_EDGE_MM = 0.5
+OFFSET_PENALTY = 0.002  # of the share per mm, so that of two equal fits the nearer wins
 
 ACROSS, ALONG, TILT = [0, 1], [2], [3, 4]
 
@@ -28,6 +30,12 @@ class Sightings:
     points: Points
     plane: np.ndarray
     normals: np.ndarray
+
+    @classmethod
+    def on_their_planes(cls, points: Points, plane: np.ndarray, planes: int) -> "Sightings":
+        groups = (points[plane == index] for index in range(planes))
+        normals = [fit_plane(group)[1] if len(group) else Z_AXIS for group in groups]
+        return cls(points, plane, np.array(normals))
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,14 @@ def at_rest(seen: Sightings) -> Pose:
 
 def chance_inside(margins: Margins) -> np.ndarray:
     return ndtr(margins.mm / margins.sd_mm).prod(axis=0)
+
+
+def sharp_fit(gauge: WallGauge, seen: Sightings, pose: Pose) -> float:
+    """The share of tags in the wall, without the planes' own shifts, which would hide a tilt."""
+    margins = gauge.margins(seen.points - pose.offset_mm)
+    inside = ndtr(margins.mm[:BASE] / SHARP_EDGE_MM).prod(axis=0)
+    inside *= ndtr(margins.mm[BASE] / margins.sd_mm[BASE])
+    return float(inside.mean() * np.exp(-OFFSET_PENALTY * np.linalg.norm(pose.offset_mm)))
 
 
 def register(gauge: WallGauge, seen: Sightings) -> Pose:

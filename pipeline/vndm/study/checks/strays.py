@@ -21,15 +21,20 @@ LIKE_SHARE = 0.45
 MANY = 0.02  # strays of one kind, per tag in the wall, show that the tracker had no mask
 MANY_TAGS = 6
 EDGE_SDS = 1.5
+FEWEST_LIKELY, LIKELY_SHARE = 12, 0.06
 
 
 def moving_together(tags: Observations) -> np.ndarray:
     """Tags that are likely wall wherever the mask is; all of them if too few stand out."""
     everyone = np.ones(len(tags.plane), bool)
     amplitude = amplitudes_mm(tags)
-    share = misfits(tags, neighbours(tags, everyone, NEIGHBOURS + 2))[1]
+    share = misfits(tags, neighbours(tags, everyone, 2 * NEIGHBOURS))[1]
     likely = (share < LIKE_SHARE) & (amplitude > STILL_MM) & tags.valid[0]
-    return likely if likely.sum() >= max(12, 0.12 * tags.valid[0].sum()) else tags.valid[0]
+    return (
+        likely
+        if likely.sum() >= max(FEWEST_LIKELY, LIKELY_SHARE * tags.valid[0].sum())
+        else tags.valid[0]
+    )
 
 
 def find_strays(tags: Observations, margins: Margins) -> dict[str, np.ndarray]:

@@ -32,7 +32,8 @@ def uneven_beats(tags: Observations, curves: Curves, table: TagTable) -> list[Fi
         return []
     last, usable = last_frames(tags), curves.weight > 0
     single = np.eye(len(last), dtype=bool)
-    groups = [last == count for count in np.unique(last)] + [~tags.plane_is_sax, *single]
+    groups = sorted((last == count for count in np.unique(last)), key=np.sum)
+    groups = [~tags.plane_is_sax, *groups, *single]
     for group in groups:
         own, others = group & usable, ~group & usable
         if (
@@ -77,15 +78,14 @@ def _misfit(curve: np.ndarray, reference: np.ndarray, stretch: float) -> float:
     return float(np.sqrt(1 - np.clip(cosine, 0, 1) ** 2))
 
 
-def gaps(tags: Observations, curves: Curves, table: TagTable) -> list[Finding]:
-    """Frames that no plane, or only one view, has seen."""
-    findings = []
-    empty = ~tags.valid.any(axis=1)
-    if empty.any():
-        frames = (np.flatnonzero(empty) + table.first_frame).tolist()
-        message = f"Frames {frames} have no tags; their motion is interpolated."
-        findings.append(Finding("frames_without_tags", "warning", message))
-    return findings + (_one_view(tags, curves, table) or _early_planes(tags, table))
+def empty_frames(tags: Observations, table: TagTable) -> list[Finding]:
+    frames = (np.flatnonzero(~tags.valid.any(axis=1)) + table.first_frame).tolist()
+    message = f"Frames {frames} have no tags; their motion is interpolated."
+    return [Finding("frames_without_tags", "warning", message)] if frames else []
+
+
+def early_ends(tags: Observations, curves: Curves, table: TagTable) -> list[Finding]:
+    return _one_view(tags, curves, table) or _early_planes(tags, table)
 
 
 def _times(tags: Observations) -> np.ndarray:

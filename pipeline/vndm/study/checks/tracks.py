@@ -1,14 +1,17 @@
 """Measures of tracks that need no wall and no fit. Lengths are those of the heart frame."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from vndm.core.arrays import dot
+from vndm.core.arrays import Points, dot
 from vndm.tags.observations import Observations
 
 PLANES_APART_MM = 1e4
 NEIGHBOUR_MM = 25.0
 LEAST_NOISE_MM = 0.05
+EARLY_SPEED = 0.6  # before the first frame, as a share of the speed after it
 LIKE_GAIN = (0.4, 2.5)  # how much less or more than its neighbour a tag in the wall moves
 
 
@@ -16,6 +19,24 @@ def centred(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Each track less its mean over the valid frames, and zero in the others."""
     seen = valid[..., None]
     return (points - (points * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
+
+
+def at_tagging(tags: Observations) -> Points:
+    """First sightings, taken back to the moment of tagging if the times say they are later."""
+    first = tags.first_seen()
+    if tags.times_ms is None:
+        return first
+    start, following = tags.times_ms[:2, tags.plane]
+    back = np.nan_to_num(EARLY_SPEED * start / (following - start)).clip(0, 1.5)
+    return first - (back * tags.valid[:2].all(axis=0))[:, None] * (tags.points[1] - tags.points[0])
+
+
+def smoothed(tags: Observations) -> Observations:
+    """With the weights 1, 2, 1 over time, wherever a tag is seen in all three frames."""
+    points = tags.points.copy()
+    whole = tags.valid[2:] & tags.valid[1:-1] & tags.valid[:-2]
+    points[1:-1] += np.diff(tags.points, 2, axis=0) * whole[..., None] / 4
+    return replace(tags, points=points)
 
 
 def amplitudes_mm(tags: Observations) -> np.ndarray:
@@ -50,11 +71,12 @@ def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarra
     Both are NaN for a tag that shares too few frames with any neighbour.
     """
     best, share = np.full((2, len(near)), np.nan)
+    points = smoothed(tags).points
     for other in near.T:
         both = tags.valid & tags.valid[:, other] & (other >= 0)
-        own, theirs = centred(tags.points, both), centred(tags.points[:, other], both)
+        own, theirs = centred(points, both), centred(points[:, other], both)
         aa, ab, bb = (
-            np.einsum("tni,tni->n", *p) for p in ((own, own), (own, theirs), (theirs,) * 2)
+            dot(a, b).sum(axis=0) for a, b in ((own, own), (own, theirs), (theirs, theirs))
         )
         gain = np.clip(ab / (bb + 1e-9), *LIKE_GAIN)
         left, frames = (aa - 2 * gain * ab + gain**2 * bb).clip(min=0), both.sum(axis=0)
