@@ -51,7 +51,9 @@ def test_example_is_recovered(study, result):
     assert (
         (study / "out/strain.csv")
         .read_text()
-        .startswith("frame,segment,ecc,ell,err,rotation_deg,time_ms,ecc_sd,ell_sd,err_sd,rotation_deg_sd")
+        .startswith(
+            "frame,segment,ecc,ell,err,rotation_deg,time_ms,ecc_sd,ell_sd,err_sd,rotation_deg_sd"
+        )
     )
 
 

@@ -9,6 +9,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+from tqdm import tqdm
+
 from vndm.cohort.job import Job, Outcome, run_job
 
 # Each job with its outcome, or with None where its worker died.
@@ -56,6 +58,7 @@ def run_locally(jobs: Iterable[Job], width: int) -> Outcomes:
 
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the command stops its workers
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:

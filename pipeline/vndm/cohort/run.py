@@ -65,7 +65,7 @@ def _pending(
 ) -> tuple[list[Job], dict[str, str], dict[str, str]]:
     """The jobs to do, why other subjects have none, and whether each has a scan or a table."""
     jobs, failures, sources, code = [], {}, {}, code_of(plan.recover)
-    for subject in tqdm(subjects, "finding files", unit="subject", delay=2, leave=False):
+    for subject in tqdm(subjects, "finding files", delay=2, leave=False, disable=None):
         name = subject.name
         try:
             inputs = find_inputs(subject, plan.patterns)
