@@ -47,12 +47,13 @@ def place_tags(table: TagTable, placement: Placement) -> Placed:
     seen = _sightings(likely)
     pose = register(gauge, seen)
     share, fits = sharp_fit(gauge, seen, pose), _on_wall(placement, seen, pose)
-    _check_reading(placement, seen, pose if fits else None)
-    if wrong_phase := phase.other_phase(gauge, likely, pose, table):
+    nearby = np.linalg.norm(pose.offset_mm) < LARGEST_OFFSET_MM
+    if nearby and (wrong_phase := phase.other_phase(gauge, likely, pose, table)):
         if not fits:
             raise VndmError(wrong_phase.message)
         near = placement.distances_mm(tags.first_seen()) < strays.LATE_FAR_MM
         return Placed(tags.only(near), np.zeros(3), share, [*findings, wrong_phase])
+    _check_reading(placement, seen, pose if fits else None)
     if not fits:
         raise missed(placement.share_near(seen.points), "tags")
     tags, screening = _screened(tags, placement, seen, pose, table)
@@ -65,13 +66,6 @@ def place_tags(table: TagTable, placement: Placement) -> Placed:
         findings += offset.tilt_findings(gauge, seen, pose)
     tags = replace(tags, points=(tags.points - moved) * tags.valid[..., None])
     return Placed(tags, moved, share, findings)
-
-
-def observe(tags: TagTable, placement: Placement) -> tuple[Observations, list[str]]:
-    placed = place_tags(tags, placement)
-    if len(set(placed.observations.is_sax)) < 2:
-        raise VndmError("The tags show one view only. Add a plane of the other view.")
-    return placed.observations, [finding.message for finding in placed.findings]
 
 
 def _tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[Finding]]:

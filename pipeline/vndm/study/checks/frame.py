@@ -14,6 +14,7 @@ RAS_FROM_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 NEAR_WALL_MM = 3.5
 FAR_FROM_WALL_MM = 10.0
 MOST = 0.7
+SPECK_MM = 20.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Placement:
             else "they seem to be in DICOM's LPS coordinates, not RAS; add --lps"
         )
         as_voxels = transform(self.heart_from_world @ self.world_from_voxel, points)
-        return {
+        readings = {
             flipped: self.to_heart(transform(RAS_FROM_LPS, points)),
             "they seem to be voxel indices; convert them to mm with the mask's affine": as_voxels,
             "they seem to be in metres; convert them to mm": self.to_heart(1000 * points),
@@ -67,13 +68,15 @@ class Placement:
             "they are ten times too large; check their unit": self.to_heart(points / 10),
             "they are a thousand times too large; check their unit": self.to_heart(points / 1000),
         }
+        # Shrunk to a speck, any points would lie on a wall that the speck touches.
+        return {why: at for why, at in readings.items() if np.ptp(at, axis=0).max() > SPECK_MM}
 
     def better_reading(self, points: Points) -> str | None:
         """The mistake, if any, without which points at ED lie on the wall."""
         causes = {why: self.share_near(read) for why, read in self.misreadings(points).items()}
-        found, cause = self.share_near(self.to_heart(points)), max(causes, key=causes.__getitem__)
-        better = causes[cause] >= MOST and (found < MOST or causes[cause] >= found + 0.1)
-        return cause if better else None
+        found, best = self.share_near(self.to_heart(points)), max(causes.values(), default=0.0)
+        better = best >= MOST and (found < MOST or best >= found + 0.1)
+        return max(causes, key=causes.__getitem__) if better else None
 
     def check_on_wall(self, points: Points, what: str) -> None:
         """Refuse points at ED that miss the wall, or fit it better when read another way."""

@@ -14,12 +14,12 @@ from vndm.study.checks.wall import OUTER, WallGauge
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations
 
-FITS_WELL = 0.85  # mean chance of lying in the wall
+FITS_WELL, FITS_AT_ALL = 0.85, 0.5  # mean chance of lying in the wall
 FRAMES_TRIED = 12
 BETTER_FIT = 0.12
 LEAST_MOVE_MM, MOVE_SDS = 1.0, 1.5  # less could be the mask's own error
 DEFORMED = 0.05  # share of the contraction before the first frame; costs about 0.01 of Ecc
-CLEAR_SDS = 4.0
+OVERSHOOT_SDS, GRID_SDS = 4.0, 3.0
 SQUARENESS, FEWEST_PAIRS = 0.6, 25
 LATE_START = 0.3  # share of the time to peak contraction
 
@@ -42,9 +42,14 @@ def other_phase(
         return None
     tried = full[:: len(full) // FRAMES_TRIED + 1]
     best = max(tried, key=lambda k: max(fit(sightings(k).points), fit(pose.undo(sightings(k)))))
-    later = register(gauge, sightings(best))
-    if fit(later.undo(sightings(best))) < first + BETTER_FIT:
+    travel = np.linalg.norm(tags.points - tags.points[0], axis=-1) * tags.valid
+    farthest = full[(travel.sum(axis=1)[full] / tags.valid.sum(axis=1)[full]).argmax()]
+    poses = {frame: register(gauge, sightings(frame)) for frame in {best, farthest}}
+    fits = {frame: fit(found.undo(sightings(frame))) for frame, found in poses.items()}
+    best = max(sorted(fits), key=fits.__getitem__)
+    if fits[best] < max(first + BETTER_FIT, FITS_AT_ALL):
         return None
+    later = poses[best]
     both = tags.valid[best]
     inward = gauge.margins(later.undo(sightings(best))).inward[OUTER]
     moved = float(dot(tags.points[best, both] - tags.points[0, both], inward).mean())
@@ -110,7 +115,7 @@ def _overshoot(tags: Observations, contraction: np.ndarray, curves: Curves) -> f
     direct = measure_curves(ends).pooled(curves.weight > 0)
     beyond = min(-contraction[late], -direct[-1])
     sd = noise_mm(tags) * np.sqrt(2 / curves.weight.sum())
-    return float(beyond / contraction.max()) if beyond > CLEAR_SDS * sd else 0.0
+    return float(beyond / contraction.max()) if beyond > OVERSHOOT_SDS * sd else 0.0
 
 
 def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
@@ -132,7 +137,7 @@ def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
     distortion, later = (v[sound] - _plane_means(v[sound], plane) for v in (first, last - second))
     spread = np.vdot(later, later).real + 1e-9
     shown = np.vdot(later, distortion).real
-    if shown < CLEAR_SDS * np.sqrt(spread) * np.std(distortion - shown / spread * later):
+    if shown < GRID_SDS * np.sqrt(spread) * np.std(distortion - shown / spread * later):
         return 0.0
     without_noise = max(spread - 8 * noise**2 * len(later), spread / 2)
     return float(shown / without_noise * (1 - contraction[1] / contraction[peak]))

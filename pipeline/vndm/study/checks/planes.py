@@ -84,7 +84,12 @@ def misplaced_planes(gauge: WallGauge, seen: Sightings, pose: Pose) -> np.ndarra
             share < ON_WALL_SHARE or np.linalg.norm(pose.shifts[plane]) > LARGEST_SHIFT_MM
         )
         cut = wall[np.abs((wall - centre) @ normal) < 2]
-        if share < OFF_CENTRE_SHARE and len(cut) and abs(normal[2]) > np.sqrt(0.5):
+        if (
+            (~near[own]).sum() > 2
+            and share < OFF_CENTRE_SHARE
+            and len(cut)
+            and abs(normal[2]) > np.sqrt(0.5)
+        ):
             # A ring that lies across a thick wall still has most of its tags near it.
             misplaced[plane] |= np.linalg.norm(cut.mean(axis=0) - centre) > LARGEST_SHIFT_MM
     return misplaced

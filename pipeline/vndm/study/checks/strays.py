@@ -30,11 +30,8 @@ def moving_together(tags: Observations) -> np.ndarray:
     amplitude = amplitudes_mm(tags)
     share = misfits(tags, neighbours(tags, everyone, 2 * NEIGHBOURS))[1]
     likely = (share < LIKE_SHARE) & (amplitude > STILL_MM) & tags.valid[0]
-    return (
-        likely
-        if likely.sum() >= max(FEWEST_LIKELY, LIKELY_SHARE * tags.valid[0].sum())
-        else tags.valid[0]
-    )
+    enough = likely.sum() >= max(FEWEST_LIKELY, LIKELY_SHARE * tags.valid[0].sum())
+    return likely if enough else tags.valid[0]
 
 
 def find_strays(tags: Observations, margins: Margins) -> dict[str, np.ndarray]:
@@ -49,10 +46,15 @@ def find_strays(tags: Observations, margins: Margins) -> dict[str, np.ndarray]:
     if trusted.sum() <= NEIGHBOURS:
         return {"far": far}
     sds[INNER, late] = np.minimum(sds[INNER, late], 0)
-    near = neighbours(tags, trusted, NEIGHBOURS)
-    still = _still(tags, np.maximum(sds[OUTER], sds[BASE]), near, trusted)
-    wandering = _wandering(tags, sds.max(axis=0), near, trusted & ~still) & ~still
-    return {"still": still, "wandering": wandering, "far": far & ~still & ~wandering}
+    beyond = np.maximum(sds[OUTER], sds[BASE])
+    still = np.zeros_like(late)
+    # Where the mask is too large, still tags vouch for each other until the first are gone.
+    for _ in range(2):
+        near = neighbours(tags, trusted & ~still, NEIGHBOURS)
+        still |= _still(tags, beyond, near, trusted)
+    unlike = _wandering(tags, sds.max(axis=0), near, trusted & ~still)
+    still |= unlike & (beyond > 0) & (amplitudes_mm(tags) < STILL_MM + noise_mm(tags) / 2)
+    return {"still": still, "wandering": unlike & ~still, "far": far & ~still & ~unlike}
 
 
 def _many(strays: np.ndarray, trusted: np.ndarray) -> bool:

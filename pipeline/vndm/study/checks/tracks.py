@@ -75,9 +75,7 @@ def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarra
     for other in near.T:
         both = tags.valid & tags.valid[:, other] & (other >= 0)
         own, theirs = centred(points, both), centred(points[:, other], both)
-        aa, ab, bb = (
-            dot(a, b).sum(axis=0) for a, b in ((own, own), (own, theirs), (theirs, theirs))
-        )
+        aa, ab, bb = np.sum([dot(own, own), dot(own, theirs), dot(theirs, theirs)], axis=1)
         gain = np.clip(ab / (bb + 1e-9), *LIKE_GAIN)
         left, frames = (aa - 2 * gain * ab + gain**2 * bb).clip(min=0), both.sum(axis=0)
         relative = np.sqrt(left / (aa + 1e-9))
