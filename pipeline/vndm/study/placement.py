@@ -9,7 +9,14 @@ from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.study.checks import offset, phase, planes, strays, timing
 from vndm.study.checks.contraction import measure_curves
-from vndm.study.checks.frame import FAR_FROM_WALL_MM, MOST, NEAR_WALL_MM, Placement, missed
+from vndm.study.checks.frame import (
+    FAR_FROM_WALL_MM,
+    MOST,
+    NEAR_WALL_MM,
+    Placement,
+    is_speck,
+    missed,
+)
 from vndm.study.checks.poses import FEWEST_TAGS, tracked
 from vndm.study.checks.registration import Pose, Sightings, register, sharp_fit
 from vndm.study.checks.tracks import at_tagging, spread_evenly
@@ -37,6 +44,8 @@ def fit_share(table: TagTable, placement: Placement) -> float:
     except VndmError:
         return 0.0
     seen = _sightings(_sample(tags, strays.moving_together(tags)))
+    if is_speck(seen.points):
+        return 0.0
     return sharp_fit(placement.gauge, seen, register(placement.gauge, seen))
 
 
@@ -89,8 +98,8 @@ def _sightings(tags: Observations) -> Sightings:
 
 
 def _on_wall(placement: Placement, seen: Sightings, pose: Pose) -> bool:
-    near = np.linalg.norm(pose.offset_mm) < LARGEST_OFFSET_MM
-    return bool(near) and placement.share_near(pose.undo(seen)) >= MOST
+    near = bool(np.linalg.norm(pose.offset_mm) < LARGEST_OFFSET_MM)
+    return near and not is_speck(seen.points) and placement.share_near(pose.undo(seen)) >= MOST
 
 
 def _check_reading(placement: Placement, seen: Sightings, pose: Pose | None) -> None:

@@ -14,7 +14,7 @@ RAS_FROM_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 NEAR_WALL_MM = 3.5
 FAR_FROM_WALL_MM = 10.0
 MOST = 0.7
-SPECK_MM = 20.0
+SPECK_MM = 16.0
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,7 @@ class Placement:
             "they are ten times too large; check their unit": self.to_heart(points / 10),
             "they are a thousand times too large; check their unit": self.to_heart(points / 1000),
         }
-        # Shrunk to a speck, any points would lie on a wall that the speck touches.
-        return {why: at for why, at in readings.items() if np.ptp(at, axis=0).max() > SPECK_MM}
+        return {why: read for why, read in readings.items() if not is_speck(read)}
 
     def better_reading(self, points: Points) -> str | None:
         """The mistake, if any, without which points at ED lie on the wall."""
@@ -83,6 +82,11 @@ class Placement:
         found, cause = self.share_near(self.to_heart(points)), self.better_reading(points)
         if cause or found < MOST:
             raise missed(found, what, cause)
+
+
+def is_speck(heart_points: Points) -> bool:
+    """Shrunk by a wrong unit, any points would lie in a wall that they touch."""
+    return bool(np.ptp(heart_points, axis=0).max() < SPECK_MM)
 
 
 def missed(share: float, what: str, cause: str | None = None) -> VndmError:

@@ -52,7 +52,7 @@ def find_strays(tags: Observations, margins: Margins) -> dict[str, np.ndarray]:
     for _ in range(2):
         near = neighbours(tags, trusted & ~still, NEIGHBOURS)
         still |= _still(tags, beyond, near, trusted)
-    unlike = _wandering(tags, sds.max(axis=0), near, trusted & ~still)
+    unlike = _wandering(tags, np.where(still, -np.inf, sds.max(axis=0)), near, trusted & ~still)
     still |= unlike & (beyond > 0) & (amplitudes_mm(tags) < STILL_MM + noise_mm(tags) / 2)
     return {"still": still, "wandering": unlike & ~still, "far": far & ~still & ~unlike}
 
