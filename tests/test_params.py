@@ -105,7 +105,8 @@ def test_stage_dependencies_are_the_imports():
         ("recovery/settings.py", "baseline refine recover", "phantom fit clip train rollout"),
         ("masks/settings.py", "phantom preprocess fit", "synthesize clip train"),
         ("study/settings.py", "recover", "phantom train evaluate"),
-        ("reporting/report.html", "recover", "train evaluate"),
+        ("reporting/page/wall.js", "recover", "train evaluate"),
+        ("scans/decoder.py", "recover", "train evaluate"),
         ("networks/inference.py", "recover rollout", "clip"),
     ],
 )

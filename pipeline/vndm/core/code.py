@@ -54,9 +54,11 @@ def _companions(file: Path, library: Path) -> Iterator[Path]:
         return
     part = library / file.relative_to(library).parts[0]
     yield from (f for f in (part / "settings.py", file.with_name("__init__.py")) if f.is_file())
-    if _READS_OWN_FILES.search(file.read_bytes()):
+    if _READS_OWN_FILES.search(source := file.read_bytes()):
         others = (f for f in file.parent.rglob("[!.]*") if "__pycache__" not in f.parts)
-        yield from (other for other in others if other.is_file() and other.suffix != ".py")
+        for other in filter(Path.is_file, others):
+            if other.suffix != ".py" or f'"{other.name}"'.encode() in source:  # run as a script
+                yield other
 
 
 def source_digest(file: Path) -> str:
