@@ -17,7 +17,7 @@ test: .venv/.test
 # the version of constraints.txt, since another is a download of gigabytes.
 LOWEST ?= $(CURDIR)/.venv/lowest
 test-lowest: $(LOWEST)/.ready
-	PATH="$(LOWEST)/bin:$$PATH" OMP_NUM_THREADS=1 pytest $(PYTEST_LOWEST) $(TESTS)
+	PATH="$(LOWEST)/bin:$$PATH" OMP_NUM_THREADS=1 pytest $(TESTS)
 
 $(LOWEST)/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear "$(LOWEST)"
