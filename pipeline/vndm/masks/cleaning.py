@@ -28,7 +28,7 @@ def fill_gaps(cavity: Voxels, solid: Voxels, axis: int | None) -> tuple[list[str
     axes = range(3) if axis is None else [axis]
     for name, count in (
         ("inner", sum(_fill_contours(cavity, cavity, solid, along) for along in axes)),
-        ("outer", sum(_fill_contours(solid & ~cavity, solid, None, along) for along in axes)),
+        ("outer", sum(_fill_contours(solid & ~cavity, solid, cavity, along) for along in axes)),
     ):
         if count:
             message = (
@@ -40,25 +40,24 @@ def fill_gaps(cavity: Voxels, solid: Voxels, axis: int | None) -> tuple[list[str
     return notes, findings
 
 
-def _fill_contours(drawn: Voxels, region: Voxels, within: Voxels | None, axis: int) -> int:
-    """Interpolate `region` over the slices that have some ventricle but nothing of `drawn`."""
+def _fill_contours(drawn: Voxels, region: Voxels, guide: Voxels, axis: int) -> int:
+    """Draw `region` on slices with nothing of `drawn`, as far from `guide` as on those beside."""
     area = np.moveaxis(drawn, axis, 0).sum(axis=(1, 2))
-    slices = np.moveaxis(region, axis, 0)
-    limits = slices if within is None else np.moveaxis(within, axis, 0)
-    present, filled = np.flatnonzero(area), 0
-    for low, high in pairwise(present):
+    slices, guides = np.moveaxis(region, axis, 0), np.moveaxis(guide, axis, 0)
+
+    def offset(known: int, gap: int) -> np.ndarray:
+        shift = _centre(guides[gap]) - _centre(guides[known])  # between breath-holds
+        apart = _depth(slices[known]) - _depth(guides[known])
+        return ndimage.shift(apart, shift, order=1, mode="nearest")
+
+    filled = 0
+    for low, high in pairwise(np.flatnonzero(area).tolist()):
         wide = min(area[low], area[high]) > 0.1 * area.max()
-        if high == low + 1 or not wide or not limits[low:high].any(axis=(1, 2)).all():
+        if high == low + 1 or not wide or not guides[low : high + 1].any(axis=(1, 2)).all():
             continue
         for gap in range(low + 1, high):
-            # Each is first moved onto the slice's own outline, in case of a breath-hold shift.
-            moves = [_centre(limits[gap]) - _centre(limits[end]) for end in (low, high)]
-            below, above = (
-                ndimage.shift(_depth(slices[end]), move, order=1, mode="nearest")
-                for end, move in zip((low, high), moves, strict=True)
-            )
-            guess = (high - gap) * below + (gap - low) * above > 0
-            slices[gap] |= guess if within is None else guess & limits[gap]
+            apart = (high - gap) * offset(low, gap) + (gap - low) * offset(high, gap)
+            slices[gap] |= _depth(guides[gap]) + apart / (high - low) > 0
             filled += 1
     return filled
 
@@ -94,7 +93,9 @@ def fill_missing_slices(cavity: Voxels, solid: Voxels) -> int:
 
 
 def _depth(region: np.ndarray) -> np.ndarray:
-    return ndimage.distance_transform_edt(region) - ndimage.distance_transform_edt(~region)
+    padded = np.pad(region, 1)
+    depth = ndimage.distance_transform_edt(padded) - ndimage.distance_transform_edt(~padded)
+    return depth[1:-1, 1:-1]
 
 
 def without_islands(region: Voxels, slice_axis: int | None) -> Voxels:

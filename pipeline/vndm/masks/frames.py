@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import nibabel as nib
 import numpy as np
@@ -63,8 +64,7 @@ class Frame:
                 check_proportions(self.values != 0, self.spacing, FLAT_HEART)
             self.labels = given or self._found_labels(spacing, like)
             if like is None:
-                pools = [self.labels.cavity, self.labels.rv or np.nan]
-                check_not_blended(self.values, spacing, pools)
+                check_not_blended(self.values, spacing, self.labels.wall)
 
     def _found_labels(self, spacing: np.ndarray, like: Labels | None) -> Labels:
         filled = with_unlabelled_cavities(self.values, spacing)
@@ -85,16 +85,22 @@ class Frame:
             sides = np.moveaxis(self.border & (self.values != 0), self.spacing.argmax(), 0)[1:-1]
             raise SubjectError(f"{error}{cut if sides.any() else ''}") from error
 
-    def ml(self, *labels: float) -> float:
-        return float(sum((self.values == label).sum() for label in labels) * self.voxel_ml)
-
-    @property
+    @cached_property
     def cavity_ml(self) -> float:
-        return self.ml(self.labels.cavity)
+        """With slices that lack a contour interpolated, so that they do not decide the phase."""
+        cavity = np.moveaxis(self.values == self.labels.cavity, self.spacing.argmax(), 0)
+        area = cavity.sum(axis=(1, 2))
+        drawn = np.flatnonzero(area)
+        if not drawn.size:
+            return 0.0
+        return (
+            float(np.interp(range(drawn[0], drawn[-1] + 1), drawn, area[drawn]).sum())
+            * self.voxel_ml
+        )
 
-    @property
+    @cached_property
     def wall_ml(self) -> float:
-        return self.ml(self.labels.wall)
+        return float((self.values == self.labels.wall).sum() * self.voxel_ml)
 
     def cavity_by_slice(self) -> dict[int, int]:
         """Cavity voxels in each slice that has any of the LV, by the slice's place in the file."""

@@ -5,6 +5,7 @@ import re
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
@@ -22,6 +23,7 @@ MAX_HEADER_BYTES = 1_000_000
 _NRRD = re.compile(r"\.(nrrd|nhdr)$", re.IGNORECASE)
 _META = re.compile(r"\.mh[ad]$", re.IGNORECASE)
 _DATA_FILE = re.compile(r"^\s*(?:data ?file|ElementDataFile)\s*[:=][ \t]*(.*?)\s*$", re.I | re.M)
+_DEFLATED = re.compile(r"^(encoding: *gz|CompressedData *= *[T1])", re.I | re.M)
 _PATIENT_SPACE = re.compile(r"^space: *((left|right)-|(RAS|LAS|LPS))", re.I | re.M)
 
 
@@ -53,6 +55,8 @@ def read_itk(source: Source, settings: MaskSettings) -> Volume:
             ):
                 raise ValueError("its voxels are damaged")
         values, affine = _arrays(image)
+        if _DEFLATED.search(header):
+            _check_stream(source, values.nbytes)
     except UNREADABLE as error:
         cause = "its header or voxels are damaged" if isinstance(error, RuntimeError) else error
         raise SubjectError(
@@ -72,11 +76,25 @@ def read_itk(source: Source, settings: MaskSettings) -> Volume:
 
 
 def _header(source: Source) -> str:
-    text = source.content(MAX_HEADER_BYTES).decode(errors="replace").replace("\r", "\n")
-    if _NRRD.search(source.name):
-        return re.split(r"\n\n\n\n" if text[8:10] == "\n\n" else r"\n\n", text)[0]
-    last = re.search(r"ElementDataFile.*", text)
-    return text[: last.end()] if last else text
+    return _header_bytes(source).decode(errors="replace").replace("\r", "")
+
+
+def _header_bytes(source: Source) -> bytes:
+    start = source.content(MAX_HEADER_BYTES)
+    end = re.search(rb"\n\r?\n" if _NRRD.search(source.name) else rb"ElementDataFile.*\n", start)
+    return start[: end.end()] if end else start
+
+
+def _check_stream(source: Source, expected_bytes: int) -> None:
+    """ITK stops before the checksum, so it would take damaged voxels for whole ones."""
+    data, inflater = data_file(source), zlib.decompressobj(zlib.MAX_WBITS | 32)
+    with data.open() as stream:
+        stream.read(len(_header_bytes(source)) if data == source else 0)
+        room = 2 * expected_bytes + MAX_HEADER_BYTES
+        while not inflater.eof and room > 0 and (chunk := stream.read(1 << 14)):
+            room -= len(inflater.decompress(chunk))
+    if not inflater.eof:
+        raise ValueError("its voxels are damaged")
 
 
 def _copied(source: Source, scratch: Path) -> Path:

@@ -22,7 +22,8 @@ from vndm.masks.storage import RESAMPLED
 
 ENCLOSED = 0.55  # of a cavity's surface touches its wall; a septum covers less of the RV
 LINED = 0.25  # of a wall's surface, at least, faces its cavities
-FILM = 0.2  # of the outline, at most, is a thin layer of a blood pool's label
+FILM = 0.1  # of the outline, at most, is lined by a thin layer of another label
+FILM_MM = 3.0
 BEYOND_WALL_MM = 13.0
 _HINT = "Set preprocess.masks.labels, for example {cavity: 1, wall: 2, rv: 4}."
 
@@ -34,7 +35,7 @@ def identify_labels(values: np.ndarray, spacing: np.ndarray, like: Labels | None
     if like and (like.cavity, like.wall) in pairs and (like.rv is None or like.rv in regions):
         return like
     if not pairs:
-        check_not_blended(values, spacing, list(regions))
+        check_not_blended(values, spacing, None)
         found = ", ".join(f"{label:g}" for label in regions)
         raise SubjectError(
             f"none of the labels ({found}) is a wall around a cavity. If each structure has its "
@@ -94,14 +95,17 @@ def with_unlabelled_cavities(values: np.ndarray, spacing: np.ndarray) -> np.ndar
     """New labels for the empty space that a wall encloses, or None if there is no such wall."""
     slice_axis = thick_axis(spacing)
     levels, faces = _contacts(values, fine_axes(slice_axis))
-    wall = int(faces[1:].sum(axis=1).argmax()) + 1
+    # Of the labels with much surface, the wall has the most for its volume.
+    surface = faces[1:].sum(axis=1)
+    thinness = surface / np.array([(values == level).sum() for level in levels[1:]]) ** (2 / 3)
+    wall = int((thinness * (surface > 0.5 * surface.max())).argmax()) + 1
     if faces[wall, 0] < (1 - LINED) * faces[wall].sum() and len(levels) > 3:
         return None
     pockets = _pockets(values == levels[wall], values == 0, slice_axis)
     pieces = ndimage.label(pockets)[0]
     sizes = np.bincount(pieces.ravel())[1:]
     large = [
-        n + 1 for n in np.argsort(-sizes)[:2] if sizes[n] > 0.1 * (values == levels[wall]).sum()
+        n + 1 for n in np.argsort(-sizes)[:2] if sizes[n] > 0.02 * (values == levels[wall]).sum()
     ]
     filled = values.astype(float)
     for number, piece in enumerate(large, 1):
@@ -130,24 +134,32 @@ def _enclosed_pieces(space: np.ndarray, wall: np.ndarray) -> np.ndarray:
     return found
 
 
-def check_not_blended(values: np.ndarray, spacing: np.ndarray, pools: list[float]) -> None:
+def check_not_blended(values: np.ndarray, spacing: np.ndarray, wall: float | None) -> None:
     """Rounding interpolated labels leaves films of the values between those that met."""
-    if film_share(values, spacing, pools) > FILM:
+    axes = fine_axes(thick_axis(spacing))
+    if max(film_share(values, axis, FILM_MM / spacing[axis], wall) for axis in axes) > FILM:
         raise SubjectError(f"thin layers of one label line the others: {RESAMPLED}")
 
 
-def film_share(values: np.ndarray, spacing: np.ndarray, pools: list[float]) -> float:
-    """Short runs of these labels between a lower and a higher one, per crossing of the outline."""
-    shares = []
-    for axis in fine_axes(thick_axis(spacing)):
-        line = np.pad(np.moveaxis(values, axis, -1), [(0, 0), (0, 0), (1, 1)]).ravel()
-        starts = np.flatnonzero(line[1:] != line[:-1]) + 1
-        runs, lengths = np.append(0, line[starts]).astype(float), np.diff(starts)
-        between = (runs[1:-1] - runs[:-2]) * (runs[2:] - runs[1:-1]) > 0
-        thin = lengths <= max(1, 3 / spacing[axis])
-        films = between & thin & np.isin(runs[1:-1], pools)
-        shares.append(films.sum() / max(2 * (runs == 0).sum(), 1))
-    return float(max(shares))
+def film_share(values: np.ndarray, axis: int, thin: float, wall: float | None) -> float:
+    """Thin runs of a label between a lower and a higher one, per crossing of the outline."""
+    line = np.pad(np.moveaxis(values, axis, -1), [(0, 0), (0, 0), (1, 1)]).ravel()
+    starts = np.flatnonzero(line[1:] != line[:-1]) + 1
+    runs, lengths = np.append(0, line[starts]).astype(float), np.diff(starts)
+    before, own, after = runs[:-2], runs[1:-1], runs[2:]
+    short = lengths <= max(1, thin)
+    films = short & ((own - before) * (after - own) > 0)
+    # A true wall may be thin against the background in places; a pool of blood is not.
+    if films[own == wall].sum() > 0.7 * (own == wall).sum():
+        wall = None
+    pools = [
+        label
+        for label in np.unique(own)
+        if label != wall
+        and lengths[(own == label) & ~short].sum() > lengths[own == label].sum() / 3
+    ]
+    films &= np.isin(own, pools) | (before * after != 0)
+    return float(films.sum() / max(2 * (runs == 0).sum(), 1))
 
 
 def regions_of(values: np.ndarray, labels: Labels) -> tuple[Voxels, Voxels, Voxels]:

@@ -27,6 +27,7 @@ _DAMAGED = (
     nib.wrapstruct.WrapStructError,
 )
 _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.IGNORECASE)
+TRAILING_BYTES = 1 << 24
 _UNITS = {1: "m", 2: "mm", 3: "um"}
 # nibabel logs header repairs that `_placed` reports in its own words.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
@@ -46,7 +47,9 @@ def read_nifti(source: Source, settings: MaskSettings) -> Volume:
     with _opened(source, settings) as (header, voxels):
         if header.get_data_dtype().kind not in "iuf":
             raise SubjectError(f"{source.name}: expected one label per voxel, found colours.")
-        return _placed(np.asarray(voxels), header, source.name, settings)
+        values = np.asarray(voxels)
+        voxels.file_like.read(TRAILING_BYTES)  # checksums are compared only at the stream's end
+        return _placed(values, header, source.name, settings)
 
 
 def middle_slice(source: Source, settings: MaskSettings) -> np.ndarray:

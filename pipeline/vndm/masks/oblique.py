@@ -8,6 +8,7 @@ import numpy as np
 
 from vndm.core.arrays import Affine, Points, Vector, Voxels, transform, unit
 from vndm.core.errors import SubjectError
+from vndm.geometry.planes import perpendiculars
 from vndm.masks.regions import fine_axes, neighbours
 from vndm.masks.surfaces import CLOSED, Surfaces, voxel_points
 from vndm.masks.ventricle import Ventricle
@@ -37,9 +38,17 @@ def oblique_surfaces(ventricle: Ventricle) -> Surfaces:
     to_ball = np.linalg.inv(from_ball)
     layers = _fitted((inner - centre) @ to_ball, (outer - centre) @ to_ball)
     inner, outer = (p[(base - p) @ normal > 1] for p in layers @ from_ball + centre)
-    rim = inner[(base - inner) @ normal < 1 + RIM_MM]
-    middle = rim.mean(axis=0) if len(rim) else base
+    middle = _ring_centre(inner[(base - inner) @ normal < 1 + RIM_MM], normal)
     return Surfaces(inner, outer, middle + ((base - middle) @ normal) * normal, normal)
+
+
+def _ring_centre(ring: Points, normal: Vector) -> Vector:
+    """Halfway between opposite extremes, which uneven sampling does not move."""
+    if len(ring) < 3:
+        raise SubjectError(CLOSED)
+    angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    spokes = np.column_stack([np.cos(angles), np.sin(angles)]) @ perpendiculars(normal)
+    return 2 * ((ring @ spokes.T).max(axis=0) @ spokes) / len(spokes)
 
 
 def _faces(region: Voxels, other: Voxels, axes: list[int], affine: Affine, bare: bool) -> Points:

@@ -35,8 +35,8 @@ def covered_share(region: Voxels, cover: Voxels, axes: list[int]) -> float:
     """The share of the region's surface that touches `cover`."""
     faces = covered = 0
     for _, _, beside in neighbours(region + 2 * cover.astype(np.uint8), axes):
-        faces += np.count_nonzero(region & (beside % 2 == 0))
-        covered += np.count_nonzero(region & (beside == 2))
+        faces += int(np.count_nonzero(region & (beside % 2 == 0)))
+        covered += int(np.count_nonzero(region & (beside == 2)))
     return covered / max(faces, 1)
 
 

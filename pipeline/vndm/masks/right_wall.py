@@ -23,13 +23,13 @@ def right_wall(
     thickness = np.median(depth[outline]) if outline.any() else 0.0
     if short_axis is None:
         # The ball misses the rim of the base too.
-        return near & ~_reached(solid, spacing, 0.5) & (depth > 0.9 * thickness)
+        return near & ~_reached(solid, spacing, 0.4) & (depth > 1.1 * thickness)
     in_plane, found = np.delete(spacing, short_axis), np.zeros_like(wall)
     layers = (np.moveaxis(a, short_axis, 0) for a in (found, solid, near, depth, rv))
     for part, section, beside, deep, pool in zip(*layers, strict=True):
         if not pool.any():  # the wall over either end of the RV
             part |= beside & (deep > max(1.5 * thickness, spacing.max() + thickness))
-        part |= beside & ~_reached(section & ~part, in_plane, 0.7)
+        part |= beside & ~_reached(section & ~part, in_plane, 0.74)
     return found
 
 

@@ -6,18 +6,19 @@ the shifts are is learned from how rough the centres are, so a smooth stack is l
 
 import numpy as np
 
+LEAN = 0.1  # the slope of the long axis against a stack that was planned across it
 BEND_MM, BEND_LENGTH_MM = 2.0, 30.0
 CENTRE_SD_MM = 0.35  # a centre's own error, from drawing and from the wall's uneven outline
 SHIFT_SDS_MM = np.array([0.0, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0])
 EVIDENCE = 2.0  # the log odds that shifts must have over none
-POOLING = 1.0  # the weight of the stack's typical shift against a slice's own
+POOLING = 3.0  # the weight of the stack's typical shift against a slice's own
 
 
 def slice_shifts(heights: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """The expected shift of each (slice, xy) centre."""
     along = heights - heights.mean()
     offsets = centres - centres.mean(axis=0)
-    line = 1e4 + np.outer(along, along)
+    line = 1e4 + LEAN**2 * np.outer(along, along)
     bend = BEND_MM**2 * np.exp(-0.5 * (np.subtract.outer(along, along) / BEND_LENGTH_MM) ** 2)
     identity = np.eye(len(heights))
     unshifted = line + bend + CENTRE_SD_MM**2 * identity

@@ -174,13 +174,24 @@ def _surfaces(slices: list[Slice]) -> Surfaces:
     hollow = [(one, one.inner) for one in slices if one.inner is not None]
     lowest, lowest_radii = hollow[0]
     # A cap of 0.75 gaps holds the volume of the half slice that it replaces.
-    inner_apex = lowest.height - max(0.75 * gap, 0.5 * lowest_radii.mean())
+    cap = max(0.75 * gap, 0.5 * lowest_radii.mean())
+    inner_apex = lowest.height - min(cap, _taper(hollow))
     thickness = max(3.0, 0.8 * float(np.median(lowest.outer - lowest_radii)))
-    outer_apex = min(slices[0].height - 0.75 * gap, inner_apex - thickness)
+    whole = [(one, one.outer) for one in slices]
+    outer_apex = min(
+        slices[0].height - min(0.75 * gap, _taper(whole)),
+        inner_apex - max(3.0, min(thickness, _taper(whole) - slices[0].height + inner_apex)),
+    )
     base = slices[-1].height + gap / 2
     inner = _lofted(hollow, inner_apex, base)
-    outer = _lofted([(one, one.outer) for one in slices], outer_apex, base)
+    outer = _lofted(whole, outer_apex, base)
     return Surfaces(inner, outer, np.append(slices[-1].centre, base), np.array([0.0, 0.0, 1.0]))
+
+
+def _taper(contours: list[tuple[Slice, np.ndarray]]) -> float:
+    """How far below the lowest contour its area would reach zero, at the rate it is falling."""
+    (low, small), (high, large) = ((one.height, np.mean(radii**2)) for one, radii in contours[:2])
+    return max(0.5, small * (high - low) / (large - small)) if large > small else np.inf
 
 
 def _lofted(contours: list[tuple[Slice, np.ndarray]], apex: float, base: float) -> np.ndarray:

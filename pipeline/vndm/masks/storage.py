@@ -18,9 +18,11 @@ def looks_greyscale(values: np.ndarray) -> bool:
     levels, counts = np.unique(np.nan_to_num(values[values != 0]), return_counts=True)
     if len(levels) <= MAX_LABELS or _certainty(values) is not None:
         return False
-    if len(np.unique(levels.round())) <= MAX_LABELS and levels.max() > 1:
-        return False
-    return bool(np.sort(counts)[-4:].sum() < 0.4 * counts.sum() and levels.max() > 0.05)
+    if levels[-1] <= 1.001:  # in a slice that misses its structure, a probability stays low
+        return bool(counts[levels > 0.1].sum() > 0.1 * values.size)
+    bright = np.sort(counts[levels > 0.2 * levels[-1]])
+    plateaus = levels[0] > -0.2 * levels[-1] and bright[-4:].sum() > 0.5 * bright.sum()
+    return len(np.unique(levels.round())) > MAX_LABELS and not plateaus
 
 
 def snap_to_labels(values: np.ndarray) -> np.ndarray:
@@ -75,13 +77,26 @@ def label_maps(values: np.ndarray, layered: bool) -> tuple[np.ndarray, float]:
     channels = list(np.moveaxis(values, 3, 0))
     if len(channels) == 1 and _certainty(values) is None:
         return values, 0.0
-    structures = _structures(channels, layered)
-    if structures is None:
+    if len(channels) > 1 and (full := _shared_certainty(values)):
+        shares = [channel.astype(np.float32) / full for channel in channels]
+        structures: list[np.ndarray] | None = [one for one in shares if not _is_background(one)]
+    else:
+        structures = _structures(channels, layered)
+    if not structures:
         return values, 0.0
     if not layered and len(structures) > 1 and all_hollow(structures):  # a wall in each frame
         return np.stack([one > 0.5 for one in structures], axis=3).astype(np.uint8), 0.0
     labels, overlap = merge_structures(structures)
     return labels[..., None], overlap
+
+
+def _shared_certainty(values: np.ndarray) -> float | None:
+    """The full scale of channels that share out each voxel, as a softmax does."""
+    top = float(values.max())
+    full = next((full for full in FULL_SCALES if 0.5 * full < top < 1.001 * full), None)
+    if full is None or values.min() < 0 or not ((values > 0) & (values < top)).any():
+        return None
+    return full if values.sum(axis=3, dtype=np.float32).max() < 1.03 * full else None
 
 
 def _structures(channels: list[np.ndarray], layered: bool) -> list[np.ndarray] | None:
@@ -95,7 +110,7 @@ def _structures(channels: list[np.ndarray], layered: bool) -> list[np.ndarray] |
             structures += [labels == label for label in np.unique(labels) if label]
         elif not _is_background(probability):
             structures.append(probability)
-    return structures or None
+    return structures
 
 
 def _is_background(probability: np.ndarray) -> bool:

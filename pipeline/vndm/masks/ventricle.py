@@ -19,7 +19,7 @@ from vndm.masks.right_wall import right_wall
 from vndm.masks.settings import MaskSettings
 from vndm.masks.sources import Source
 
-OBLIQUE_DEG = 30.0  # slices further than this from the base are no short-axis stack
+OBLIQUE_DEG = 18.0  # slices further than this from the base are no short-axis stack
 FORMS_APART_MM = 0.5
 SYSTOLIC = 0.65  # cavity over wall; healthy hearts have over 1 at ED
 WALL_CHANGE = (0.65, 1.6)  # ES wall over ED wall

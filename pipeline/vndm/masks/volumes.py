@@ -35,7 +35,7 @@ def is_greyscale(source: Source, settings: MaskSettings) -> bool:
     try:
         if itk.is_itk_file(source.name):
             values = itk.read_itk(source, settings).values
-            middle = values[:, :, values.shape[2] // 2]
+            middle = values.reshape(*values.shape[:3], -1)[:, :, values.shape[2] // 2, 0]
         else:
             middle = nifti.middle_slice(source, settings)
     except SubjectError:
