@@ -7,44 +7,15 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.spatial import KDTree
 
+from tests.mask_files import AFFINE, PAIR, STACK, STACK_AFFINE, assert_same, image, read, save
 from vndm.core.errors import SubjectError, VndmError
-from vndm.masks.anatomy import find_anatomy
 from vndm.masks.check import check_subject
 from vndm.masks.layouts import find_subjects
-from vndm.masks.phantom import phantom_affine, phantom_pair
 from vndm.masks.settings import MaskSettings
 from vndm.masks.split import shuffled, split_subjects
-from vndm.masks.ventricle import read_pair
 
-PAIR = [labels[::2, ::2] for labels in phantom_pair(0, 0)]
-AFFINE = phantom_affine() * [2, 2, 1, 1]
-STACK = [labels[:, :, 5::4] for labels in PAIR]
-STACK_AFFINE = AFFINE * [1, 1, 4, 1]
 UNIT = np.diag([-1.0, 1, 1, 1])
-
-
-def image(labels, affine=AFFINE, **forms):
-    made = nib.Nifti1Image(labels, affine)
-    for form, value in forms.items():
-        getattr(made, f"set_{form}")(value, code=0 if value is None else 1)
-    return made
-
-
-def save(folder, images, names=("a/HR_ED.nii.gz", "a/HR_ES.nii.gz")):
-    for made, name in zip(images, names, strict=True):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        content = made.to_bytes()
-        (folder / name).write_bytes(gzip.compress(content, 1) if name.endswith("gz") else content)
-    return folder
-
-
-def read(folder, **settings):
-    settings = MaskSettings(**settings)
-    (subject,) = find_subjects(folder, settings)
-    phases = list(read_pair(subject, settings))
-    return phases, find_anatomy(phases, settings)
 
 
 @pytest.fixture(scope="module")
@@ -55,14 +26,6 @@ def clean(tmp_path_factory):
         return read(save(tmp_path_factory.mktemp("clean"), images))
 
     return heart
-
-
-def assert_same(found, expected, mm=0.02, volume=1e-3):
-    for ours, theirs in zip(found[1].phases, expected[1].phases, strict=True):
-        for layer in ("inner", "outer"):
-            a, b = getattr(ours, layer), getattr(theirs, layer)
-            assert max(KDTree(a).query(b)[0].mean(), KDTree(b).query(a)[0].mean()) < mm
-    assert found[0][0].cavity_ml == pytest.approx(expected[0][0].cavity_ml, rel=volume)
 
 
 def relabel(labels, cavity, wall, rv, dtype=np.float32):
@@ -178,7 +141,7 @@ def test_papillary_muscles_join_the_cavity(tmp_path, clean):
         edge = np.flatnonzero(labels[:, 28, level] == 1)[0]
         labels[edge : edge + 4, 27:30, level] = 2
         labels[29:31, 29:31, level] = 2
-    assert_same(read(save(tmp_path, map(image, [labels, PAIR[1]]))), clean(), mm=0.1)
+    assert_same(read(save(tmp_path, map(image, [labels, PAIR[1]]))), clean(), mm=0.1, wall=False)
 
 
 @pytest.mark.parametrize("stack", [False, True])
@@ -209,7 +172,9 @@ def c_shaped_base(labels):
     ids=["apex at the other end", "breath-hold shift", "C-shaped ring"],
 )
 def test_thick_slices(tmp_path, clean, change, mm):
-    assert_same(read(save(tmp_path, map(change, STACK))), clean(True), mm=mm, volume=0.02)
+    assert_same(
+        read(save(tmp_path, map(change, STACK))), clean(True), mm=mm, volume=0.02, wall=False
+    )
 
 
 def test_stack_is_closed_at_the_apex(clean):
@@ -318,9 +283,15 @@ def test_bad_file_rejects_its_subject_alone(tmp_path, damage, message):
     assert message in rejected["note"]
 
 
-def test_split_is_seeded_and_says_when_the_cohort_is_too_small():
+def test_a_seed_gives_one_order_whatever_the_listing_or_the_other_subjects():
+    names = list("abcdefgh")
+    assert "".join(shuffled(names, 0)) == "cbgefhda"
+    assert "".join(shuffled(names[::-1], 1)) == "dhcfebag"
+    assert [name for name in shuffled([*names, "new"], 0) if name != "new"] == shuffled(names, 0)
+
+
+def test_split_keeps_its_shares_and_says_when_the_cohort_is_too_small():
     names = shuffled([str(n) for n in range(1331)], 0)[:500]
-    assert names != shuffled([str(n) for n in range(1331)], 1)[:500]
     splits = list(split_subjects(names, (200, 100, 200), 500).values())
     assert [splits.count(s) for s in ("train", "validation", "test")] == [200, 100, 200]
     with pytest.raises(VndmError, match="too small for its split"):
