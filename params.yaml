@@ -33,6 +33,7 @@ variants:
     flow_blocks: 1
     solver: euler
     batch_size: 4
+    optimiser: muon
     learning_rate: 0.005
     cosine_decay: true
     max_gradient_norm: 0.5
@@ -200,8 +201,8 @@ scales:
       subjects: null             # null takes all
       split: [0.65, 0.15, 0.2]   # train, validation, test
     fit:
-      network_phantoms: 6        # the shape network learns on this many phantoms; null: on the training split
-      epochs: 20
+      network_phantoms: 2        # the shape network learns on warps of this many phantoms; null: of the training split
+      epochs: 30
       widths: [16, 32, 32]
     synthesize:
       exclude: []                # the realism rules that exclude a subject
@@ -213,20 +214,21 @@ scales:
       smooth_steps: [8, 6]       # at inference: splines along u, harmonics around v; null: raw steps
       flow_blocks: 1
       solver: midpoint           # euler | midpoint | rk4 | dopri5
-      stage1_epochs: 100
-      stage2_epochs: 6
+      stage1_epochs: 50
+      stage2_epochs: 2
       fresh_steps: 200           # updates of `from_ed`, which has no epochs
       marginal_shares: [0.02, 0.04]  # when in stage I the twist, then the flow, is opened
-      learning_rate: 0.004
+      optimiser: muon            # adam | muon, which needs fewer steps
+      learning_rate: 0.006
       cosine_decay: true
       max_gradient_norm: 0.05
       augment: true              # turn about the long axis, and reverse time
       blended_hearts: 0          # extra training hearts: one's wall with part of another's motion
       sub_grids: [[9, 9], [13, 14]]  # smallest and largest training grid; null: the full one
       full_grid_share: 0.002     # the last steps use the full grid
-      validations: 4
-      validation_subjects: 2
-      validation_grid: [18, 18]
+      validations: 3
+      validation_subjects: 1
+      validation_grid: [14, 14]
       threads: 1                 # per process; null: all cores
     baseline: {tuning_subjects: 2}
   workstation:
@@ -235,8 +237,8 @@ scales:
       subjects: null
       split: [0.55, 0.1, 0.35]
     fit:
-      network_phantoms: 16
-      epochs: 30
+      network_phantoms: 8
+      epochs: 40
       widths: [16, 32, 64]
     synthesize:
       exclude: []
@@ -252,6 +254,7 @@ scales:
       stage2_epochs: 4
       fresh_steps: 600
       marginal_shares: [0.01, 0.02]
+      optimiser: adam
       learning_rate: 0.0035
       cosine_decay: true
       max_gradient_norm: 0.05
@@ -287,7 +290,8 @@ scales:
       stage2_epochs: 300         # paper: E2
       fresh_steps: 50000
       marginal_shares: [0.1, 0.2]
-      learning_rate: 0.0001      # paper, with Adam
+      optimiser: adam            # paper
+      learning_rate: 0.0001      # paper
       cosine_decay: false
       max_gradient_norm: null
       augment: false

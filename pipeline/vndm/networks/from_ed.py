@@ -43,6 +43,9 @@ class FromEdNetwork(nn.Module):
         self.levels = build_hierarchy(template(), *sizes)
         self.joined: dict[tuple, list[Level]] = {}
 
+    def matrices(self) -> list[Tensor]:
+        return self.correction.matrices()
+
     def forward(self, frames: Frames) -> Answer:
         step = self.first(frames.walls, frames.cues, self._hierarchy(frames.walls))
         moved = (step.walls - frames.walls).flatten(1, 3) * frames.scale_mm[:, None]

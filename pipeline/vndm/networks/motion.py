@@ -54,6 +54,13 @@ class MotionNetwork(nn.Module):
             ConditionalFlow(width, width, settings.solver) for _ in range(settings.flow_blocks)
         )
 
+    def matrices(self) -> list[Tensor]:
+        """The weights of the wide hidden layers, which every step uses."""
+        weights = (
+            w for part in (self.fusion, self.encoder, self.decoder) for w in part.parameters()
+        )
+        return [w for w in weights if w.ndim == 2 and min(w.shape) >= self.settings.widths[0]]
+
     def forward(
         self,
         walls: Walls,

@@ -1,4 +1,4 @@
-"""Adam, and for `from_ed` an optimiser that needs fewer steps."""
+"""The paper's Adam, and Muon, which needs fewer steps."""
 
 from typing import Any
 

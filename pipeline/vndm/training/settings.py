@@ -17,6 +17,7 @@ class TrainSettings(NetworkSettings):
     stage2_frames: Count
     marginal_shares: tuple[Share, Share]
     learning_rate: PositiveFloat
+    optimiser: Literal["adam", "muon"] = "adam"
     cosine_decay: bool
     max_gradient_norm: PositiveFloat | None
     batch_size: Count

@@ -1,9 +1,9 @@
 """Where a run keeps its checkpoint, and what becomes of those of other settings."""
 
 import shutil
-import sys
 from pathlib import Path
 
+from vndm.core.code import code_digest
 from vndm.core.errors import VndmError
 from vndm.core.files import digest
 from vndm.networks.checkpoints import read_checkpoint
@@ -22,16 +22,13 @@ EXECUTION = {
     "threads",
 }
 FROM_ED_ONLY = {"correction_width", "fresh_steps", "hard_share", "max_cues", "rounds"}
-TRAINING_PARTS = {"geometry", "networks", "simulation", "tags", "training"}
 
 
 def run_key(settings: TrainSettings, *data: str) -> str:
     """A hash of what decides the trained weights: settings, data, and the code that trains."""
     ignored = EXECUTION if settings.from_ed else EXECUTION | FROM_ED_ONLY
-    modules = [name for name in sorted(sys.modules) if name.startswith("vndm.")]
-    used = [sys.modules[name].__file__ for name in modules if name.split(".")[1] in TRAINING_PARTS]
-    code = (Path(file) for file in used if file)
-    return digest(settings.model_dump_json(exclude=ignored), *data, *code)
+    code = code_digest([Path(__file__).with_name("trainer.py")])
+    return digest(settings.model_dump_json(exclude=ignored), code, *data)
 
 
 class Superseded:

@@ -60,19 +60,19 @@ class Trainer:
         self.network = build_network(settings.network()).to(self.device)
         self.batches: Batches | FreshBatches
         self.loss: nn.Module
-        penalties, matrices = (settings.lambda_d, settings.lambda_s), []
+        penalties = settings.lambda_d, settings.lambda_s
         if isinstance(self.network, FromEdNetwork):
             if simulator is None:
                 raise VndmError("This train stage predates from_ed. Run `vndm upgrade`.")
             self.batches = FreshBatches(simulator, settings, self.rank, self.ranks)
             self.loss = FromEdLoss(self.network, *penalties)
-            matrices = self.network.correction.matrices()
         else:
             self.batches = Batches(train, self.schedule, self.rank, self.ranks)
             self.loss = RolloutLoss(self.network, *penalties)
         if self.ranks > 1:
             # The heads of marginal spaces that are still closed get no gradient.
             self.loss = nn.parallel.DistributedDataParallel(self.loss, find_unused_parameters=True)
+        matrices = self.network.matrices() if settings.optimiser == "muon" else []
         self.optimiser = Optimiser(self.network, matrices)
         self.progress = Progress()
         self.unread: list[Tensor] = []  # the loss and the gradient's norm of the latest steps
