@@ -36,4 +36,5 @@ def recover(mask, tags, out, **options):
     }
     (out / "summary.json").write_text(json.dumps(summary))
     (out / "segments.csv").write_text("segment,ecc\n1,-0.1\n2,-1e-05\n")
+    (out / "tags.csv").write_text("measured")
     (out / "report.html").write_text(repr(options))

@@ -136,10 +136,14 @@ def test_a_result_that_no_longer_holds_is_removed_but_not_the_users_notes(cohort
     cohort.add(a={}, b={}, c={})
     cohort.run()
     (cohort.out / "subjects/b/notes.txt").write_text("mine")
+    (cohort.out / "subjects/b/tags.csv").write_text("corrected by hand")
     cohort.add(a={"raise": "ours"}, b={"raise": "ours"})
     cohort.run()
     assert not (cohort.out / "subjects/a").exists()
-    assert [path.name for path in (cohort.out / "subjects/b").iterdir()] == ["notes.txt"]
+    assert {path.name for path in (cohort.out / "subjects/b").iterdir()} == {
+        "notes.txt",
+        "tags.csv",
+    }
     assert [row["peak_ecc"] for row in cohort.rows()] == ["", "", "-0.2"]
 
 
