@@ -12,15 +12,18 @@ import numpy as np
 import openpyxl
 import psutil
 import pytest
+from typer.testing import CliRunner
 
 from tests import stand_in
-from tests.helpers import ROOT, run
+from tests.helpers import ROOT
+from vndm.cli import app
 from vndm.cohort import run as running
 from vndm.cohort.finding import Patterns, find_inputs
 from vndm.cohort.job import recover_study, run_job
 from vndm.cohort.run import Plan, run_cohort
 from vndm.cohort.store import open_store
 from vndm.cohort.subjects import Subject, list_subjects
+from vndm.commands.cohort import THREAD_LIMITS
 from vndm.core.arrays import transform
 from vndm.core.code import LIBRARY, reached_files
 from vndm.core.errors import VndmError
@@ -315,14 +318,13 @@ def test_dask_with_a_killed_worker_gives_the_local_tables(cohort, scheduler, in_
     assert (cohort.rows(), cohort.rows("segments.csv")) == tables
 
 
-def test_real_studies_give_the_same_figures_here_and_on_dask(cohort, scheduler):
-    vndm = (sys.executable, "-c", "from vndm.cli import app; app()")
+def test_real_studies_give_the_same_figures_here_and_on_dask(cohort, scheduler, in_this_process):
     write_study(cohort.root / "good")
     shutil.copytree(cohort.root / "good", cohort.root / "broken")
     (cohort.root / "broken/tags.csv").write_text("plane,tag\n")
-    assert "1 of 2 subjects" in run(
-        ROOT, *vndm, "cohort", cohort.root, "--out", cohort.out, "--jobs", "1"
-    )
+    command = ["cohort", str(cohort.root), "--out", str(cohort.out)]
+    restored_afterwards = dict.fromkeys(THREAD_LIMITS, "1")
+    assert "1 of 2 subjects" in CliRunner().invoke(app, command, env=restored_afterwards).output
     broken, good = rows = cohort.rows()
     assert (
         broken["status"] == "failed" and "tags.csv" in broken["reason"] and not broken["peak_ecc"]
