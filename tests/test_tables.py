@@ -129,6 +129,14 @@ def test_planes_have_their_own_times(tmp_path, content, codes):
     assert [finding.code for finding in table.findings] == codes
 
 
+def test_padding_is_no_frame_of_a_shorter_plane(tmp_path):
+    header = "plane,tag," + ",".join(f"time_ms_{n},x{n},y{n},z{n}" for n in range(3))
+    rows = "\na,1,0,1,2,3,30,2,2,3,60,3,2,3\nb,1,0,4,5,6,45,5,5,6,,,,\nb,2,0,7,5,6,0,0,0,0,,,,"
+    table = read(tmp_path, header + rows)
+    np.testing.assert_array_equal(table.times_ms, [[0, 0], [30, 45], [60, np.nan]])
+    assert np.isfinite(table.points[..., 0]).sum(axis=0).tolist() == [3, 2, 1]
+
+
 def test_a_plane_keeps_the_frames_in_which_it_has_no_rows(tmp_path):
     content = timed("plane,tag,time_ms,x,y,z", [0, 40, 80, 0, 40, 120, 160, 200])
     table = read(tmp_path, content)
@@ -159,7 +167,7 @@ def test_frames_stand_in_for_times_that_are_none(tmp_path, column, times, codes)
         ("X_01 (mm),Y_01 (mm),Z_01 (mm),X_02 (mm),Y_02 (mm),Z_02 (mm)", 1, None),
         ("frame1_x,frame1_y,frame1_z,frame2_x,frame2_y,frame2_z", 1, None),
         ("x_t0,y_t0,z_t0,x_t1,y_t1,z_t1", 0, None),
-        ("x_15ms,y_15ms,z_15ms,x_55ms,y_55ms,z_55ms", 0, [[15, 15], [55, 55]]),
+        ("x_15ms,y_15ms,z_15ms,x_55ms,y_55ms,z_55ms", 0, [[15, 15], [np.nan, 55]]),
     ],
 )
 def test_wide_tables(tmp_path, columns, first_frame, times):

@@ -65,21 +65,31 @@ def read_tags(path: Path) -> TagTable:
     plane, plane_names = _identities(table.names("plane"))
     name = _identities(table.names("tag"))[0]
     _, first_row, tag = np.unique(plane * len(name) + name, return_index=True, return_inverse=True)
-    frames, (positions, written) = read_frames(table, plane), table.positions_mm()
+    positions, written = table.positions_mm()
     lost, findings = placeholders(written)
     positions[lost] = np.nan
-    _check_duplicates(table, frames.of_row * len(tag) + tag, positions, "plane, tag and frame")
-    shape = (frames.of_row.max() + 1, len(first_row))
-    if np.prod(shape) > max(MAX_SPARSENESS * len(tag), 10_000):
-        raise VndmError(
-            f"{path}: hardly any tag is seen in more than a few frames. Give a tag the same name "
-            "in every frame, and all tags of an image the same time."
-        )
-    points = np.full((*shape, 3), np.nan)
-    points[frames.of_row, tag] = positions
+    frames = read_frames(table, plane, ~np.isnan(positions[:, 0]))
+    used = frames.of_row >= 0
+    points = _tracks(
+        table.only(used), frames.of_row[used], tag[used], positions[used], len(first_row)
+    )
     points, frozen = without_frozen(points)
     findings += frozen + frames.findings
     return TagTable(points, plane[first_row], plane_names, frames.first, frames.times_ms, findings)
+
+
+def _tracks(
+    table: Table, frame: np.ndarray, tag: np.ndarray, positions: Points, tags: int
+) -> np.ndarray:
+    _check_duplicates(table, frame * tags + tag, positions, "plane, tag and frame")
+    if (frame.max() + 1) * tags > max(MAX_SPARSENESS * len(tag), 10_000):
+        raise VndmError(
+            f"{table.path}: hardly any tag is seen in more than a few frames. Give a tag the same "
+            "name in every frame, and all tags of an image the same time."
+        )
+    points = np.full((frame.max() + 1, tags, 3), np.nan)
+    points[frame, tag] = positions
+    return points
 
 
 def read_points(path: Path) -> tuple[list[str], Points]:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,10 @@ class Table:
 
     def error(self, row: int, problem: str) -> VndmError:
         return VndmError(f"{self.path}, line {self.lines[row]}: {problem}")
+
+    def only(self, rows: np.ndarray) -> "Table":
+        columns = {name: list(compress(cells, rows)) for name, cells in self.columns.items()}
+        return Table(self.path, list(compress(self.lines, rows)), columns, self.units)
 
     def names(self, column: str) -> list[str]:
         for row, text in enumerate(self.columns[column]):

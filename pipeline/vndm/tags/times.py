@@ -25,26 +25,31 @@ MAX_FRAMES = 1000
 
 @dataclass(frozen=True)
 class Frames:
-    of_row: np.ndarray  # counted from 0
+    of_row: np.ndarray  # counted from 0; -1 for a row that is in no frame
     first: int  # the number that the table gives the first
     times_ms: np.ndarray | None = None  # (frame, plane)
     findings: list[Finding] = field(default_factory=list)
 
 
-def read_frames(table: Table, plane: np.ndarray) -> Frames:
+def read_frames(table: Table, plane: np.ndarray, seen: np.ndarray) -> Frames:
+    """`seen` marks the rows with a position. Only their times count: the others may be padding."""
     time = next((name for name in TIME_NAMES if name in table.columns), None)
+    numbered = any(table.columns.get("frame", ()))
     if time is None:
         return _numbered(table, "frame")
-    if "frame" not in table.columns:
-        return _timed(table, time, plane) or _numbered(table, time)
-    if not any(table.columns["frame"]):
-        return _timed(table, time, plane) or _numbered(table, "frame")
     try:
-        return _timed(table, time, plane) or _numbered(table, "frame")
+        frames = _timed(table.only(seen), time, plane[seen], plane.max() + 1)
     except VndmError as error:
-        frames = _numbered(table, "frame")
+        if not numbered:
+            raise
         message = f"The times were not used, only the frame numbers. {error}"
-        return replace(frames, findings=[Finding("times_ignored", "warning", message)])
+        ignored = Finding("times_ignored", "warning", message)
+        return replace(_numbered(table, "frame"), findings=[ignored])
+    if frames is None:
+        return _numbered(table, "frame" if numbered else time)
+    of_row = np.full(len(seen), -1)
+    of_row[seen] = frames.of_row
+    return replace(frames, of_row=of_row)
 
 
 def _frame_numbers(table: Table, column: str) -> np.ndarray:
@@ -84,7 +89,7 @@ def _check_count(table: Table, frames: np.ndarray) -> None:
         )
 
 
-def _timed(table: Table, column: str, plane: np.ndarray) -> Frames | None:
+def _timed(table: Table, column: str, plane: np.ndarray, planes: int) -> Frames | None:
     """None if the column is empty, or only counts the frames."""
     times = table.numbers(column)[:, 0]
     distinct, unit = np.unique(times[~np.isnan(times)]), table.units.get(column)
@@ -96,6 +101,23 @@ def _timed(table: Table, column: str, plane: np.ndarray) -> Frames | None:
         unit = "s" if distinct[-1] < LONGEST_BEAT_MS / 1000 else "ms"
         message = f"Column '{column}' states no unit, and was read as {unit}."
         findings.append(Finding("time_unit_assumed", "note", message))
+    times = _in_ms(table, column, times, unit)
+    if any(table.columns.get("frame", ())):
+        numbers = _frame_numbers(table, "frame")
+    else:
+        numbers = _ranks(table, column, times, plane)
+    starts = np.full(plane.max() + 1, numbers.max())
+    np.minimum.at(starts, plane, numbers)
+    frames = numbers - starts[plane]
+    _check_count(table, frames)
+    times_ms = np.full((frames.max() + 1, planes), np.nan)
+    for rows in _rows_by(plane):
+        own = _plane_times(table, rows, times, frames)
+        times_ms[: len(own), plane[rows[0]]] = own
+    return Frames(frames, int(numbers.min()), times_ms, findings)
+
+
+def _in_ms(table: Table, column: str, times: np.ndarray, unit: str) -> np.ndarray:
     if unit not in MS_PER:
         raise VndmError(f"{table.path}: column '{column}' is in {unit}. Give times in ms or s.")
     times = (times * MS_PER[unit]).round(3)
@@ -107,15 +129,7 @@ def _timed(table: Table, column: str, plane: np.ndarray) -> Frames | None:
         )
     if 0 < np.nanmax(times) < LONGEST_BEAT_MS / 1000:
         raise VndmError(f"{table.path}: the beat lasts {np.nanmax(times):g} ms. Check the unit.")
-    if any(table.columns.get("frame", ())):
-        numbers = _frame_numbers(table, "frame")
-    else:
-        numbers = _ranks(table, column, times, plane)
-    starts = np.full(plane.max() + 1, numbers.max())
-    np.minimum.at(starts, plane, numbers)
-    frames = numbers - starts[plane]
-    _check_count(table, frames)
-    return Frames(frames, int(numbers.min()), _per_plane(table, times, frames, plane), findings)
+    return times
 
 
 def _ranks(table: Table, column: str, times: np.ndarray, plane: np.ndarray) -> np.ndarray:
@@ -146,29 +160,25 @@ def _rows_by(key: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
 
 
-def _per_plane(
-    table: Table, times: np.ndarray, frames: np.ndarray, plane: np.ndarray
+def _plane_times(
+    table: Table, rows: np.ndarray, times: np.ndarray, frames: np.ndarray
 ) -> np.ndarray:
-    found = np.full((frames.max() + 1, plane.max() + 1), np.nan)
-    for index, rows in enumerate(_rows_by(plane)):
-        timed = rows[~np.isnan(times[rows])]
-        if not timed.size or np.ptp(frames[timed]) < frames[rows].max():
-            row = rows[np.isnan(times[rows])][0]
-            raise table.error(row, "the time is empty. Fill it in on every row.")
-        groups = [timed[group] for group in _rows_by(frames[timed])]
-        for group in groups:
-            if np.ptp(times[group]) > 2 * SAME_TIME_MS:
-                raise table.error(
-                    group[times[group].argmax()],
-                    "this plane and frame has another time on another row. Give it one time.",
-                )
-        known = np.array([np.median(times[group]) for group in groups])
-        for late in np.flatnonzero(np.diff(known) <= 0)[:1]:
+    """One time for each frame up to a plane's last. A frame without rows gets one in between."""
+    timed, last = rows[~np.isnan(times[rows])], frames[rows].max()
+    if not timed.size or np.ptp(frames[timed]) < last:
+        raise table.error(rows[np.isnan(times[rows])][0], "the time is empty. Fill it in.")
+    groups = [timed[group] for group in _rows_by(frames[timed])]
+    for group in groups:
+        if np.ptp(times[group]) > 2 * SAME_TIME_MS:
             raise table.error(
-                groups[late + 1][0],
-                "the time is no later than the frame before's. Give the time since the tags were "
-                "laid down.",
+                group[times[group].argmax()],
+                "this plane and frame has another time on another row. Give it one time.",
             )
-        span = np.arange(frames[rows].max() + 1)
-        found[span, index] = np.interp(span, [frames[group[0]] for group in groups], known)
-    return found
+    known = np.array([np.median(times[group]) for group in groups])
+    for late in np.flatnonzero(np.diff(known) <= 0)[:1]:
+        raise table.error(
+            groups[late + 1][0],
+            "the time is no later than the frame before's. Give the time since the tags were laid "
+            "down.",
+        )
+    return np.interp(np.arange(last + 1), [frames[group[0]] for group in groups], known)

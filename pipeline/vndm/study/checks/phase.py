@@ -124,7 +124,7 @@ def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
     if peak < 2:
         return 0.0
     # It is measured from the second frame, so that it shares no noise with the first.
-    noise, tags = noise_mm(tags), tags.only(tags.valid[[0, 1, peak]].all(axis=0))
+    noise, tags = noise_mm(tags), tags.only(tags.valid[0] & tags.valid[1] & tags.valid[peak])
     places = in_plane(tags)
     pairs, grid_axes = _grid_pairs(places[0], tags.plane)
     if len(pairs) < FEWEST_PAIRS:

@@ -105,7 +105,7 @@ def stray_findings(strays: dict[str, np.ndarray]) -> list[Finding]:
     return [
         Finding(
             kinds[kind][0],
-            "warning" if found.mean() > MANY else "note",
+            "warning" if found.sum() >= max(MANY_TAGS, MANY * len(found)) else "note",
             f"{found.sum()} tags {kinds[kind][1]}; they were left out.",
         )
         for kind, found in strays.items()

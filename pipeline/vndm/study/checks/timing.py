@@ -12,6 +12,7 @@ LEAST_CONTRACTION = 0.02
 # Planes differ a little by nature. With equally many frames, only a large stretch counts.
 COUNTED_STRETCH, COUNTED_GAIN = 1.07, 1.25
 FREE_STRETCH, FREE_GAIN, FREE_MISFIT = 1.14, 2.0, 0.1
+MATCHING = 0.12  # a stretch that leaves more than this does not explain the difference
 SERIOUS_SHARE = 0.2  # of the frames, seen in one view
 
 
@@ -64,7 +65,10 @@ def _stretch(curve: np.ndarray, reference: np.ndarray, by_count: float) -> float
     if counted and same > COUNTED_GAIN * _misfit(curve, reference, by_count):
         return by_count
     large = abs(np.log(best)) > np.log(FREE_STRETCH)
-    return best if large and same > max(FREE_GAIN * misfits.min(), FREE_MISFIT) else None
+    matches = misfits.min() < MATCHING
+    return (
+        best if large and matches and same > max(FREE_GAIN * misfits.min(), FREE_MISFIT) else None
+    )
 
 
 def _misfit(curve: np.ndarray, reference: np.ndarray, stretch: float) -> float:
@@ -102,7 +106,7 @@ def _one_view(tags: Observations, curves: Curves, table: TagTable) -> list[Findi
     clock, lacking = times[: last[longest] + 1, longest], ~tags.plane_is_sax[longest]
     if tags.times_ms is None:
         seen = tags.valid[: len(clock)]
-        views = [seen[:, tags.is_sax == sax].any(axis=1) for sax in (False, True)]
+        views = [seen[:, tags.is_sax == sax].sum(axis=1) > 0 for sax in (False, True)]
         alone = views[0] != views[1]
         lacking = views[0][alone].sum() > views[1][alone].sum()
     else:
