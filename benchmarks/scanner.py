@@ -1,10 +1,10 @@
 """All methods on harder acquisitions, and the plot for planning a scan.
 
-Run it in a workspace after `dvc repro train@vndm`. Each acquisition is the workspace's `clip`
-settings with a few changes; the one trained network serves them all. Finished work is kept.
+Run it in a workspace after `dvc repro train`. Each acquisition is the workspace's `clip` settings
+with a few changes; each network in `run` serves them all. Finished work is kept.
 """
 
-import sys
+import argparse
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ from vndm.settings.params import Params, load_params
 from vndm.simulation.scanner import acquire
 from vndm.tags.observations import observation_record, read_observations
 
-OUT, MODEL = folders.DATA / "scanner", folders.TRAIN / "vndm" / "model.pt"
+OUT = folders.DATA / "scanner"
 STANDARD = {"tags": "grid", "grid_mm": 7.0, "noise_mm": 0.3, "sax_planes": 10, "lax_planes": 3}
 ACQUISITIONS: dict[str, dict[str, Any]] = {
     "standard": {},
@@ -68,7 +68,9 @@ class Acquisition:
 
     def recover(self, method: str, settings: Any, subjects: list[str]) -> Path:
         tags = self.tags(subjects)
-        learned = self.recover("vndm", None, subjects) if method == "vndm_refined" else None
+        variant = method.removesuffix("_refined")
+        model = folders.TRAIN / variant / "model.pt"
+        learned = self.recover(variant, None, subjects) if method != variant else None
 
         def work(name: str, file: Path) -> None:
             truth, seen = truth_of(name), read_observations(tags / f"{name}.h5")
@@ -76,8 +78,8 @@ class Acquisition:
                 start = read_record(learned / f"{name}.h5", "trajectory")
                 walls, seconds = timed(lambda: refine(start["walls"], seen, settings).trajectory())
                 seconds += start["seconds"]
-            elif method == "vndm":
-                rollout, seconds = timed(roll_out, read_network(MODEL)[0], truth[0], seen)
+            elif method in self.params.variants:
+                rollout, seconds = timed(roll_out, read_network(model)[0], truth[0], seen)
                 walls = rollout.walls
             else:
                 given = Outlines.of(truth) if method == "ndm" else seen
@@ -88,7 +90,7 @@ class Acquisition:
             }
             write_record(file, "trajectory", {"walls": walls, "seconds": seconds, **scores})
 
-        key = digest(MODEL) if method.startswith("vndm") else ""
+        key = digest(model) if variant in self.params.variants else ""
         return self._cached(f"{method}-{digest(repr(settings))}", subjects, work, key)
 
     def scores(self, method: str, settings: Any, subjects: list[str]) -> pd.DataFrame:
@@ -98,7 +100,7 @@ class Acquisition:
         return pd.DataFrame([[record[c] for c in columns] for record in records], subjects, columns)
 
     def tuned(self, method: str) -> Any:
-        if method == "vndm":
+        if method in self.params.variants:
             return None
         search = self.params.baseline.get(method, self.params.refine)
         subjects = simulated_cohort().subjects("validation")[: self.params.tuning_subjects]
@@ -107,13 +109,15 @@ class Acquisition:
         )[0]
 
 
-def compare(params: Params, names: list[str]) -> None:
+def compare(params: Params, names: list[str], only: list[str] | None) -> None:
     subjects = simulated_cohort().subjects("test")
     for name in names:
         acquisition, rows = Acquisition(name, params, ACQUISITIONS[name]), []
         # `ndm` and `still` ignore the tags, so one acquisition is enough for them.
         untagged = ["still", "ndm"] if name == "standard" else []
-        methods = ["tag_fit", "vndm", "vndm_refined", "interpolation", "mdm", *untagged]
+        refined = [f"{variant}_refined" for variant in params.refined]
+        others = only or [*params.run, *refined, "interpolation", "mdm", *untagged]
+        methods = list(dict.fromkeys(["tag_fit", *others]))
         settings = {method: acquisition.tuned(method) for method in methods}
         scores = {
             method: acquisition.scores(method, settings[method], subjects) for method in methods
@@ -158,9 +162,17 @@ def plan(params: Params) -> None:
     drawing.save(figure, OUT / "scan_planning.png")
 
 
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(ACQUISITIONS)} and plan")
+    parser.add_argument("--methods", nargs="+", help="only these, beside tag_fit")
+    arguments = parser.parse_args()
+    wanted = arguments.parts or [*ACQUISITIONS, "plan"]
+    compare(load_params(), [name for name in wanted if name != "plan"], arguments.methods)
+    if "plan" in wanted:
+        plan(load_params())
+
+
 if __name__ == "__main__":
     with plain_errors():
-        wanted = sys.argv[1:] or [*ACQUISITIONS, "plan"]
-        compare(load_params(), [name for name in wanted if name != "plan"])
-        if "plan" in wanted:
-            plan(load_params())
+        main()
