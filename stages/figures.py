@@ -1,10 +1,17 @@
 """Draw the paper's figures. Those of one heart show the first test subject."""
 
+import operator
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
 import pandas as pd
+from matplotlib.figure import Figure
 
 from vndm.core import folders
 from vndm.core.command import plain_errors
 from vndm.core.records import read_record
+from vndm.core.work import in_parallel
 from vndm.experiment.runs import inputs_of, simulated_cohort, truth_of
 from vndm.masks.layouts import find_subjects
 from vndm.masks.ventricle import read_pair
@@ -12,6 +19,10 @@ from vndm.reporting import result_figures, simulation_figures
 from vndm.reporting.drawing import save
 from vndm.settings.params import load_params
 from vndm.simulation.quality import end_systole
+
+
+def write_picture(path: Path, draw: Callable[..., Figure], *arguments: Any) -> None:
+    save(draw(*arguments), path)
 
 
 def main() -> None:
@@ -30,19 +41,19 @@ def main() -> None:
     frame = read_record(folders.PREPROCESS / f"{name}.h5", "clouds")["heart_from_world"]
     phases = list(read_pair(subject, masks))
 
-    save(
-        simulation_figures.fit_over_mask(phases, [fit["ed"], fit["es"]], frame),
-        out / "fit_over_mask.png",
-    )
-    save(simulation_figures.simulated_cycle(truth, es), out / "simulated_cycle.png")
-    save(simulation_figures.apparent_motion(inputs_of(name)[1], es), out / "apparent_motion.png")
-    save(
-        result_figures.error_over_cycle(pd.read_csv(folders.EVALUATE / "per_frame.csv")),
-        out / "error_over_cycle.png",
-    )
-    save(result_figures.midwall_errors(found, truth, es, network), out / "midwall_errors.png")
-    save(result_figures.layer_errors(found[network], truth, es, network), out / "layer_errors.png")
-    simulation_figures.write_beating_wall(out / "beating_wall.gif", truth, found[network], network)
+    per_frame = pd.read_csv(folders.EVALUATE / "per_frame.csv")
+    pictures: dict[str, tuple] = {
+        "midwall_errors": (result_figures.midwall_errors, found, truth, es, network),
+        "layer_errors": (result_figures.layer_errors, found[network], truth, es, network),
+        "apparent_motion": (simulation_figures.apparent_motion, inputs_of(name)[1], es),
+        "simulated_cycle": (simulation_figures.simulated_cycle, truth, es),
+        "fit_over_mask": (simulation_figures.fit_over_mask, phases, [fit["ed"], fit["es"]], frame),
+        "error_over_cycle": (result_figures.error_over_cycle, per_frame),
+    }
+    film = (out / "beating_wall.gif", truth, found[network], network)
+    calls = [(simulation_figures.write_beating_wall, *film)]
+    calls += [(write_picture, out / f"{title}.png", *call) for title, call in pictures.items()]
+    list(in_parallel(operator.call, calls, "figures"))
 
 
 if __name__ == "__main__":

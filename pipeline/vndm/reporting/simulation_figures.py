@@ -110,17 +110,21 @@ def apparent_motion(observations: Observations, es: int) -> Figure:
 
 def write_beating_wall(path: Path, truth: Trajectory, found: Trajectory, method: str) -> None:
     scale, images = drawing.colour_scale("coolwarm", -15, 15), []
+    figure, (row,) = drawing.panels(1, 2, (2.3, 2.8))
+    figure.colorbar(scale, ax=row, label="rotation (deg)", shrink=0.7)
+    for axes, title in zip(row, ("simulated truth", f"recovered by {method}"), strict=True):
+        axes.set_title(title, fontsize=10)
     for frame in range(len(truth)):
-        figure, grid = drawing.panels(1, 2, (2.3, 2.8))
-        for axes, title, walls in zip(
-            grid[0], ("simulated truth", f"recovered by {method}"), (truth, found), strict=True
-        ):
+        for axes, walls in zip(row, (truth, found), strict=True):
+            for drawn in list(axes.collections):
+                drawn.remove()
             colours = scale.to_rgba(point_rotation_deg(walls[0], walls[frame])[0])
             colours[:, ::5, :3] *= 0.7  # material lines, to show the twist
             _draw_wall(axes, walls[frame], truth[:, -1], colours)
-            axes.set_title(title, fontsize=10)
-        figure.colorbar(scale, ax=grid[0], label="rotation (deg)", shrink=0.7)
         images.append(Image.open(io.BytesIO(drawing.png_bytes(figure, 80))).convert("RGB"))
+        figure.set_layout_engine(None)  # the first frame's layout serves all
+    palette = images[len(images) // 3].quantize()  # one for all frames, or the scale flickers
+    images = [image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images]
     buffer = io.BytesIO()
     images[0].save(buffer, "GIF", save_all=True, append_images=images[1:], duration=70, loop=0)
     write_bytes(path, buffer.getvalue())
