@@ -1,5 +1,6 @@
 import errno
 import os
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -74,6 +75,22 @@ def test_every_variant_changes_the_training_or_the_inference(params, files, tmp_
     assert len(set(sums.values())) == len(sums) >= 8
     errors = {run.progress.curve[-1]["validation_mae_mm"] for run in runs.values()}
     assert len(errors) == len(runs)
+
+
+def test_the_kept_weights_are_the_best_of_stage_two(params, files, tmp_path, monkeypatch):
+    training = trainer(
+        params, files, stage1_epochs=1, stage2_epochs=3, validations=4, stage2_frames=2
+    )
+    errors, biases = iter([0.1, 0.5, 0.3, 0.4]), []
+
+    def error(*_):
+        biases.append(training.network.global_head[-1].bias.detach().clone())
+        return next(errors)
+
+    monkeypatch.setattr("vndm.training.trainer.roll_out", lambda *_: SimpleNamespace(walls=None))
+    monkeypatch.setattr("vndm.training.trainer.mae_mm", error)
+    kept = training.run(tmp_path / "last.pt").best_weights["global_head.2.bias"]
+    assert [torch.equal(kept, bias) for bias in biases] == [False, False, True, False]
 
 
 def test_workers_change_nothing(params, files, tmp_path):

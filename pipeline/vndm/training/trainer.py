@@ -147,7 +147,9 @@ class Trainer:
             found = roll_out(self.network, truth[0], read_observations(files.tags)).walls
             errors.append(mae_mm(found, truth))
         error, progress = self._total(sum(errors)) / len(self.validation), self.progress
-        if all(error < row["validation_mae_mm"] for row in progress.curve):
+        # Once stage II has begun, weights that never saw it are out of the running.
+        since = self.schedule.stage1_steps if progress.step > self.schedule.stage1_steps else 0
+        if all(error < row["validation_mae_mm"] for row in progress.curve if row["step"] > since):
             progress.best_weights = {
                 name: w.to("cpu", copy=True) for name, w in self.network.state_dict().items()
             }
