@@ -191,6 +191,13 @@ def test_rv_wall_in_the_walls_label(tmp_path, clean, kind, swapped):
     assert levels(found) == {"rv_wall_removed": "note"}
 
 
+@pytest.mark.parametrize("unlabelled", [[4], [1, 4]], ids=["RV", "both cavities"])
+def test_both_walls_around_empty_space(tmp_path, clean, unlabelled):
+    labels = with_rv_wall(PAIR[0], [2.5, 2.5, 2])
+    found = read_one(tmp_path, image(labels * ~np.isin(labels, unlabelled)))
+    assert_same(found, clean["fine"], mm=0.9, volume=0.03)
+
+
 @pytest.mark.parametrize("kind", GRIDS)
 def test_wall_without_a_cavity(tmp_path, clean, kind):
     labels, affine = GRIDS[kind]
@@ -226,7 +233,7 @@ def near_es():
     "partial",
     [
         on_slices(STACK[0], np.s_[2:5]),
-        on_slices(near_es(), np.s_[:8]),
+        on_slices(near_es(), np.s_[:9]),
         STACK[0] * (STACK[0] == 4),
         STACK[1] * (STACK[1] == 1),
     ],

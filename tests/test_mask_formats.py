@@ -169,6 +169,11 @@ def test_ways_to_store_labels(tmp_path, clean, kind):
     assert levels(found) == {}
 
 
+def test_channels_on_the_first_axis_are_named(tmp_path):
+    with pytest.raises(SubjectError, match="channels come first"):
+        read_one(tmp_path, image(np.moveaxis(channels(ED), 3, 0)))
+
+
 def test_one_hot_cine(tmp_path, clean):
     cine = np.stack([channels(a) for a in STACK[::-1]], axis=3)
     assert_same(read(save(tmp_path, [image(cine, OBLIQUE)], ["p.nii"])), clean)

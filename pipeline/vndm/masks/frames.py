@@ -20,6 +20,7 @@ from vndm.masks.volumes import read_volume
 WHOLE_WALL = 0.7  # of ED's wall; muscle keeps its volume, so a frame with less is part contoured
 # All labels together are flatter than the LV alone, so only a gross loss is caught on them.
 FLAT_HEART = 0.2
+SMALLEST_RV = 0.2  # of the cavity, for an unlabelled space within the wall to be the RV
 
 
 class Frame:
@@ -29,7 +30,7 @@ class Frame:
 
     def __init__(self, name: str, volume: Volume, frame: int, box: tuple[slice, ...]) -> None:
         self.name, self.volume, self.index = name, volume, frame
-        self.cavity_guessed = False
+        self.cavity_guessed = self.filled = False
         border = np.ones(volume.values.shape[:3], bool)
         border[1:-1, 1:-1, 1:-1] = False
         order = nib.orientations.io_orientation(volume.world_from_voxel)
@@ -70,8 +71,10 @@ class Frame:
         filled = with_unlabelled_cavities(self.values, spacing)
         if filled is not None:
             labels = identify_labels(filled, spacing)
-            if not (self.values == labels.cavity).any():
-                self.values, self.cavity_guessed = filled, True
+            self.cavity_guessed = not (self.values == labels.cavity).any()
+            rv = (filled == (labels.rv or np.nan)) & (self.values == 0)
+            if self.cavity_guessed or rv.sum() > SMALLEST_RV * (filled == labels.cavity).sum():
+                self.values, self.filled = filled, True
                 return labels
         try:
             return identify_labels(self.values, spacing, like)
@@ -118,7 +121,7 @@ def read_frames(sources: list[Source], settings: MaskSettings) -> list[Frame]:
     fullest = max(frames, key=lambda frame: np.count_nonzero(frame.values) * frame.voxel_ml)
     fullest.identify(settings.labels, None)
     for frame in frames:
-        if frame.volume is fullest.volume and not fullest.cavity_guessed:
+        if frame.volume is fullest.volume and not fullest.filled:
             frame.labels = fullest.labels
         elif frame is not fullest:
             frame.identify(settings.labels, fullest.labels)

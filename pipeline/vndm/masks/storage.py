@@ -69,6 +69,8 @@ def label_maps(values: np.ndarray, layered: bool) -> tuple[np.ndarray, float]:
     """(i, j, k, frame) labels of any array, and the share by which its structures overlap."""
     if values.dtype.kind == "f":
         values = np.nan_to_num(values, posinf=0, neginf=0)
+    if values.ndim == 4 and len(values) < min(6, values.shape[3]) and values.sum(0).max() < 1.03:
+        raise SubjectError("its channels come first. Move them to the last axis.")
     if sum(size > 1 for size in values.shape[3:]) == 2:
         values = values.reshape(*values.shape[:3], -1, values.shape[-1])
         frames = [label_maps(values[:, :, :, t], True) for t in range(values.shape[3])]
