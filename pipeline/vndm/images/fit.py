@@ -23,8 +23,8 @@ from vndm.recovery.tag_fit.sightings import Equations
 from vndm.recovery.tag_fit.solver import Solver
 
 PLAN = (
-    "borders", "rough+whiten", "rough+learn", "borders", "exact+learn", "exact", "exact",
-    "borders", "exact+learn", "exact", "exact",
+    "borders", "rough+whiten", "rough", "borders", "exact+learn", "exact", "exact",
+    "borders", "exact+learn+settle", "exact", "exact",
 )  # fmt: skip
 BAND_MM = 2.0
 NEAR_WALL_MM = 3.0
@@ -113,6 +113,8 @@ class ImageFit:
             self.cells, self.geometry, self.pixels, evidence
         )
         data = Equations(self.sightings)
+        if "settle" in action:
+            self.solver.settle_volume()
         step = self.solver.step(data, whiten="whiten" in action, learn_space="learn" in action)
         self.term.update(data, step)
         if not last:

@@ -19,12 +19,12 @@ from vndm.recovery.tag_fit.volume import VolumeTerm
 MODES = 110
 BAND_MM = 1.5
 STEP_SHARE = 0.16  # the sd of a frame's surprise, over that of a whole contraction
-MOMENTUM = 0.6
+MOMENTUM, PERSISTENCE = 0.6, 0.5
 AMOUNTS = np.linspace(-0.45, 0.3, 31)
 AMOUNT_SD = 0.25
 TEMPER = 0.15  # neighbouring cells share their phase, so each counts for less than it claims
 ROUNDS = 2
-VOLUME_SD = 0.1
+VOLUME_SD = 0.028
 
 
 class Start:
@@ -40,10 +40,17 @@ class Start:
         knots = self.term.nearest_knots()
         for knot in range(self.controls.shape[2]):
             before, last = self.states[knot : knot + 2]
-            self._set(knot, last + MOMENTUM * (last - before))
+            expected, strongest = last + MOMENTUM * (last - before), self._strongest(knot)
+            # Where no plane sees the wall for a while, it must not drift from its usual path.
+            usual = strongest * (expected @ strongest) / (strongest @ strongest + 1e-9)
+            self._set(knot, usual + PERSISTENCE * (expected - usual))
             if (knots == knot).any():
                 self._frame(knot, np.flatnonzero(knots == knot))
             yield knot
+
+    def _strongest(self, knot: int) -> np.ndarray:
+        earlier = self.states[: knot + 2]
+        return earlier[np.linalg.norm(earlier @ self.modes.T, axis=1).argmax()]
 
     def _set(self, knot: int, state: np.ndarray) -> None:
         self.states[knot + 2] = state
@@ -60,8 +67,7 @@ class Start:
         cells = term.follower.seed(instants, self.controls[..., knot], term.shift, BAND_MM)
         cells = self._follow(cells, knot)[0]
         appearance = Appearance(cells, term.stack)
-        sizes = np.linalg.norm(self.states @ self.modes.T, axis=1)
-        strongest = self.states[sizes[: knot + 2].argmax()]
+        strongest = self._strongest(knot)
         if knot > 2:
             cells = self._choose_amount(cells, appearance, knot, strongest)
         expected = self.states[knot + 2].copy()

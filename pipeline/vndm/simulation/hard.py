@@ -56,6 +56,7 @@ class Beat:
             outer_sparing=float(rng.choice([0.0, 0.6])),
         )
         self.lesion = lesion if rng.random() < hard.lesion_share else None
+        self.apex_rise = rng.uniform(*hard.apex_rise)
 
     def move(self, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Where points of the ED wall are at each time, a share of the cycle."""
@@ -152,6 +153,7 @@ class Beat:
         planar = radius[..., None] * np.stack([np.cos(theta), np.sin(theta)], axis=-1)
         planar += frame.axis_at(unshortened) + 0.6 * contraction * bend
         height = frame.tip + length * (unshortened - frame.tip)
+        height += self.apex_rise * (1 - length) * (frame.base - frame.tip)
         return np.concatenate([planar, height[..., None]], axis=-1)
 
     def walls(self, ed: Wall, times: np.ndarray) -> Trajectory:

@@ -9,7 +9,7 @@ from vndm.geometry.mesh import join_apex, normals, ring_angles
 PIXEL_MM, FIELD_MM = 1.25, 150.0
 CAVITY, WALL, RV = 1, 2, 4
 RV_WIDTH_MM, RV_HALF_ANGLE = 24.0, 1.15
-THINNEST_MM = 2.5
+THINNEST_MM, THICK_MM = 2.5, 4.0
 
 
 def misdrawn(ed: Wall, sd_mm: float, rng: np.random.Generator) -> Wall:
@@ -32,7 +32,11 @@ def draw_mask(wall: Wall, slice_mm: float, rng: np.random.Generator) -> tuple[np
     lowest, highest = wall[..., 2].min(), wall[..., 2].max()
     heights = np.arange(lowest - (1 + rng.random()) * slice_mm, highest + 2 * slice_mm, slice_mm)
     plane = ticks[:, None] + 1j * ticks
-    labels = np.stack([_slice(wall, plane, height) for height in heights], axis=-1)
+    rim = wall[:, -1].reshape(-1, 3)
+    *tilt, top = np.linalg.lstsq(np.column_stack([rim[:, :2], np.ones(len(rim))]), rim[:, 2])[0]
+    # On thick slices people draw whole rings, so the base comes out flat.
+    base = top + (tilt[0] * plane.real + tilt[1] * plane.imag) * (slice_mm < THICK_MM)
+    labels = np.stack([_slice(wall, plane, z) * (z <= base) for z in heights], axis=-1)
     affine = np.diag([PIXEL_MM, PIXEL_MM, slice_mm, 1.0])
     affine[:3, 3] = ticks[0], ticks[0], heights[0]
     return labels, affine
@@ -41,7 +45,7 @@ def draw_mask(wall: Wall, slice_mm: float, rng: np.random.Generator) -> tuple[np
 def _slice(wall: Wall, plane: np.ndarray, height: float) -> np.ndarray:
     labels = np.zeros(plane.shape, np.uint8)
     for surface, label in ((wall[-1], WALL), (wall[0], CAVITY)):
-        if not surface[0, 0, 2] < height <= surface[-1, :, 2].mean():
+        if height <= surface[0, 0, 2]:
             continue
         lines = (surface[..., 0] + 1j * surface[..., 1]).T
         contour = np.array(

@@ -72,6 +72,7 @@ class HardMotion(Settings):
     lesion_weakness: Span = (0.5, 1.0)
     lesion_border_mm: PositiveFloat = 2.0
     shear: NonNegativeFloat = 0.12
+    apex_rise: Span = (0.0, 0.5)  # the share of the shortening that the apex moves by
     bending_mm: NonNegativeFloat = 2.0
     unevenness: Share = 0.1
 

@@ -16,7 +16,7 @@ COARSE = (3, 19, 24)
 # Per measure (ecc, ell, err, rotation): what the posterior leaves out, as a share of the value.
 UNMODELLED = np.array([0.012, 0.02, 0.03, 0.02])
 # Per mm of the mask's error, likewise: it tilts the directions and moves the segments' borders.
-PER_MASK_MM = np.array([0.02, 0.04, 0.04, 0.04])
+PER_MASK_MM = np.array([0.02, 0.04, 0.04, 0.1])
 SHARED_BY_SEGMENTS = 0.4  # the share of those errors that a mean over the wall keeps
 MOSTLY_PRIOR = 0.5  # the share of the prior's variance that is left
 USELESS_ECC_SD = 0.025
@@ -56,6 +56,14 @@ class _Linearised:
         turning = np.degrees(np.cross(spokes, [0, 0, 1]) / dot(spokes, spokes)[..., None])
         rotation = self._by_segment(_from_ring_centre(cell_means(self.shapes)), turning)
         return np.stack([*strains, rotation], axis=2)
+
+    def hidden_err(self) -> np.ndarray:
+        """(frame, segment): half the posterior variance of F n, along the radial n."""
+        slopes = (cell_edges(self.shapes) @ self.in_cells[..., 2:].astype(np.float32))[..., 0]
+        root = self.motion.root.reshape(slopes.shape[-1], -1)
+        squares = (slopes.reshape(-1, len(root)) @ root).reshape(slopes[..., 0].size, 3, -1) ** 2
+        by_segment = self.weights.reshape(len(self.weights), -1) @ squares.sum(axis=1)
+        return self.motion.variances @ by_segment.T / 2
 
     def values(self) -> tuple[np.ndarray, np.ndarray]:
         """The measures (frame, segment, measure), and their change per mm through the wall."""
@@ -110,6 +118,9 @@ def spread_of(
     whole, apical, basal = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
     twist = _variance(motion, apical - basal)[:, 3] + 2 * shared[1:, :, 3].sum(axis=0)
+    swelling = ((1 + 2 * values[..., 2]) * motion.volume_sds[:, None]) ** 2
+    beyond[..., 2] += swelling
+    shared[0, :, 2] += swelling @ pooling[0, :, 2]
     cavity = _loadings(motion, linear.cavity_rows())
     es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
     return Spread(

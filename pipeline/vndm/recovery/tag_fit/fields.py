@@ -35,16 +35,17 @@ FIELDS = (
     Field(term=1, kernel="ring", direction="upward", start_mm=0.5),
     Field(term=1, kernel="wide", direction="any", start_mm=0.3),
     Field(term=1, kernel="middle", direction="normal", start_mm=0.5),
-    Field(term=1, kernel="middle", direction="tangent", start_mm=0.15),
+    Field(term=1, kernel="middle", direction="tangent", start_mm=0.25),
     Field(term=1, kernel="fine", direction="normal", start_mm=0.2),
-    Field(term=1, kernel="fine", direction="tangent", start_mm=0.07),
+    Field(term=1, kernel="fine", direction="tangent", start_mm=0.2),
     Field(term=2, kernel="wide", direction="across", start_mm=0.3),
     Field(term=2, kernel="middle", direction="normal", start_mm=0.1),
     Field(term=2, kernel="wide", direction="any", start_mm=0.03),
 )
 # Each patch of the wall has these too, with one strength: a lesion raises only its own patches'.
 PATCH_FIELDS = (
-    Field(term=0, kernel="fine", direction="tangent", start_mm=0.2),
+    Field(term=0, kernel="spot", direction="stretching", start_mm=0.2),
+    Field(term=0, kernel="fine", direction="tangent", start_mm=0.08),
     Field(term=0, kernel="fine", direction="normal", start_mm=0.2),
     Field(term=1, kernel="fine", direction="normal", start_mm=0.15),
 )
@@ -52,6 +53,7 @@ PATCHES = 36
 # Lengths are in units of the wall's size, the root mean square distance from its centre.
 PATCH_WIDTH = 0.45
 KERNEL_LENGTHS = {"wide": 2.0, "middle": 0.8, "fine": 0.35}
+SPOT_LENGTH = 0.3
 RING_LENGTH = 0.7  # in u
 
 
@@ -62,21 +64,28 @@ def _matern(distance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Shapes:
-    """On one wall's surface controls: kernels, directions (control, xyz, rank) and patches."""
+    """On one wall's surface controls: kernels, patches, and how directions covary."""
 
     kernels: dict[str, np.ndarray]
-    directions: dict[str, np.ndarray]
+    directions: dict[str, np.ndarray]  # each (control, xyz, control, xyz)
     patches: np.ndarray  # (patch, control); their squares sum to 1
 
     @classmethod
     def of(cls, reference: Reference) -> "Shapes":
         material = reference.basis.control_material()
         places, slopes = reference.evaluate(material)
-        distance = cdist(places, places) / np.sqrt(places.var(axis=0).sum())
+        scaled = places / np.sqrt(places.var(axis=0).sum())
+        distance = cdist(scaled, scaled)
         kernels = {name: _matern(distance / length) for name, length in KERNEL_LENGTHS.items()}
         kernels["ring"] = _matern(np.abs(material[:, :1] - material[:, 0]) / RING_LENGTH)
         patches = np.exp(-((distance[_patch_centres(material)] / PATCH_WIDTH) ** 2))
-        directions = _directions(material, places, slopes, reference.basis.around)
+        vectors = _directions(material, places, slopes, reference.basis.around)
+        directions = {name: np.tensordot(one, one, (2, 2)) for name, one in vectors.items()}
+        # The slope of a smooth potential: a weak spot is stretched along the wall in both ways.
+        kernels["spot"] = np.exp(-((distance / SPOT_LENGTH) ** 2) / 2)
+        apart = np.einsum("iab,ijb->iaj", vectors["tangent"], scaled[:, None] - scaled) / SPOT_LENGTH
+        pairs = apart[..., None] * apart.transpose(2, 0, 1)[:, None]
+        directions["stretching"] = directions["tangent"] + pairs
         return cls(kernels, directions, patches / np.linalg.norm(patches, axis=0))
 
 

@@ -14,6 +14,7 @@ from vndm.tags.observations import Observations
 # Turns steps in (u, v, w) into roughly millimetres.
 _MATERIAL_PER_MM = np.array([1 / 100, 1 / 25, 1 / 10])
 OFFSET_SD_MM = 10.0
+LEAST_RISE = 0.3  # of a deformed line through its plane
 # The longest steps in which the equations stay nearly linear.
 OFFSET_STEP_MM, SHIFT_STEP_MM, SLIDE_STEP_MM = 3.0, 1.0, 10.0
 
@@ -66,7 +67,7 @@ class Lines:
         return places, self.reference.locate(places, self.material)
 
     def linearise(self, controls: np.ndarray, timeline: Timeline) -> Sightings:
-        """Residuals in mm, along two directions across each deformed line."""
+        """Residuals in mm, in two directions across each deformed line."""
         places, self.material = self._at_ed()
         timing = self.clocks.weights(timeline)
         basis = self.reference.basis.at(self.material, self.instant, len(timing))
@@ -81,8 +82,7 @@ class Lines:
             moves = axes + gradient @ axes
         miss = self.seen - self.shift[self.plane] - places - moved
         tangent = moves[..., 0]
-        across = perpendiculars(unit(tangent))
-        self._slide_gradient = tangent / (dot(tangent, tangent) + 1e-3)[:, None]
+        across, self._slide_gradient = self._across(tangent)
         self._slide_step = dot(self._slide_gradient, miss)
         by_series = np.concatenate(
             [-gradient, self.clocks.moves(self.instant, moved, velocity)], axis=2
@@ -97,6 +97,15 @@ class Lines:
             Nuisance(self.plane, across @ by_series, *self._series_prior(), balanced=GAIN),
             Nuisance(self.tag, across @ moves[..., 1:], offset_precision, self.offset),
         )
+
+    def _across(self, tangent: Points) -> tuple[np.ndarray, Points]:
+        """Rows that read a miss across the deformed line, and the row that reads it along."""
+        if self.observations.on_mesh_lines:  # those may graze their plane
+            return perpendiculars(unit(tangent)), tangent / (dot(tangent, tangent) + 1e-3)[:, None]
+        # Tracking noise lies in the plane, so the miss is taken from where the line crosses it.
+        normal, in_plane = self.axes[self.tag, 0], self.axes[self.tag, 1:]
+        along = normal / np.maximum(dot(normal, tangent), LEAST_RISE)[:, None]
+        return in_plane - (in_plane @ tangent[..., None]) * along[:, None], along
 
     def _series_prior(self) -> tuple[np.ndarray, np.ndarray]:
         precision = np.zeros((len(self.shift), 3 + CLOCK_TERMS, 3 + CLOCK_TERMS))

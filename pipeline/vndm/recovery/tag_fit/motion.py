@@ -19,6 +19,7 @@ class Motion:
     shifts_mm: Points
     noise_mm: float
     volume_change: float
+    volume_sds: np.ndarray  # per frame, of log det F over the whole wall
     root: np.ndarray  # (control x xyz, coordinate)
     variances: np.ndarray  # (frame, coordinate), of those numbers
     prior_variances: np.ndarray  # per frame, of every one of them before the study was seen
@@ -41,6 +42,7 @@ class Motion:
             shifts_mm,
             noise_mm,
             float(np.expm1(solver.volume.change)),
+            solver.volume.change_sd * np.abs(timing @ solver.time.main),
             solver.whitened.to_controls,
             by_mode @ solver.variances().T,
             by_mode @ (1 / solver.time.stiffness),

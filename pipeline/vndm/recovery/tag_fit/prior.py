@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from vndm.geometry.mesh import interpolate_layers
 from vndm.recovery.tag_fit.fields import FIELDS, PATCH_FIELDS, Field, Shapes
 from vndm.recovery.tag_fit.reference import Reference
+from vndm.recovery.tag_fit.usual import affine_motions, thickenings, turnings, usual_beat
 
-FREE_SHIFT_MM, FREE_STRAIN = 10.0, 0.2  # sds of the affine motions, which are all but free
 # A strength's start counts as this many measurements, so that unseen fields do not vanish.
-FIELD_FREEDOM, PATCH_FREEDOM = 1.0, 0.5
+FIELD_FREEDOM, PATCH_FREEDOM = 3.0, 0.5
+# A fault in one place must not loosen the whole wall, nor set its own patch free.
+STRONGEST, STRONGEST_PATCH = 25.0, 100.0
+JITTER = 1e-5  # H is summed in single precision
 NEGLIGIBLE_GAIN = 0.003
-USUAL_BEAT = {"shrinkage": 0.3, "shortening": 0.15, "thickening": 0.5}
 UNSEEN_VARIANCE = 0.05
 
 
@@ -30,22 +31,12 @@ class SpatialPrior:
         unseen = [not sees_length and field.direction == "upward" for field in self.fields]
         self.starts = np.where(unseen, UNSEEN_VARIANCE, 1.0)
         self.strengths, self.patch_strengths = self.starts.copy(), np.ones(len(self.shapes.patches))
-        self.fixed = np.column_stack([self._affine_motions(sees_length), self._usual_beat()])
+        self.usual = np.column_stack([affine_motions(reference, sees_length), usual_beat(reference), *turnings(reference)])
+        self.fixed = self.usual
 
-    def _affine_motions(self, sees_length: bool) -> np.ndarray:
-        controls = self.reference.controls.reshape(-1, self.terms, 3).copy()
-        controls[:, 0] -= controls[:, 0].mean(axis=0)
-        constant = np.zeros((*controls.shape[:2], 1))
-        constant[:, 0] = FREE_SHIFT_MM
-        fields = np.concatenate([FREE_STRAIN * controls, constant], axis=-1).reshape(-1, 4)
-        return np.kron(fields, np.eye(3) if sees_length else 0.2 * np.eye(3)[:, :2])
-
-    def _usual_beat(self) -> np.ndarray:
-        ed = self.reference.ed
-        inner = -USUAL_BEAT["shrinkage"] * (ed[0] - ed[0].mean(axis=1, keepdims=True))
-        inner[..., 2] = -USUAL_BEAT["shortening"] * (ed[0, ..., 2] - ed[0, 0, 0, 2])
-        outer = inner + USUAL_BEAT["thickening"] * (ed[-1] - ed[0]) * [1, 1, 0]
-        return self.reference.controls_of(interpolate_layers(np.stack([inner, outer]), 3)).ravel()
+    def expect_thickening(self, controls: np.ndarray) -> None:
+        """Free the thickening that this mid-wall motion implies, so that K has no say in gamma."""
+        self.fixed = np.column_stack([self.usual, *thickenings(self.reference, controls)])
 
     def to_free(self, rows: np.ndarray) -> np.ndarray:
         """Restrict the rows of a matrix from all controls to those free at the apex."""
@@ -70,11 +61,6 @@ class SpatialPrior:
     def _kernel(self, field: Field) -> np.ndarray:
         return field.start_mm**2 * self.shapes.kernels[field.kernel]
 
-    def _outer(self, direction: str) -> np.ndarray:
-        vectors = self.shapes.directions[direction]
-        flat = vectors.reshape(-1, vectors.shape[2])
-        return (flat @ flat.T).reshape(len(vectors), 3, len(vectors), 3)
-
     def _blocks(self) -> list[np.ndarray]:
         """The covariance of each depth term's free controls."""
         patches = self.shapes.patches
@@ -85,7 +71,7 @@ class SpatialPrior:
             kernels[field.term, field.direction] += strength * self._kernel(field)
         blocks = np.zeros((self.terms, len(local), 3, len(local), 3))
         for (term, direction), kernel in kernels.items():
-            blocks[term] += np.asarray(kernel)[:, None, :, None] * self._outer(direction)
+            blocks[term] += np.asarray(kernel)[:, None, :, None] * self.shapes.directions[direction]
         return [self._restricted(self._restricted(block).T) for block in blocks]
 
     def root(self, curvature: np.ndarray) -> np.ndarray:
@@ -105,15 +91,14 @@ class SpatialPrior:
     def learn(self, curvature: np.ndarray, pull: np.ndarray, rounds: int) -> None:
         """MacKay's updates, from H and the data's pull b on a field that is zero."""
         seen = self.to_free(self.to_free(curvature).T)
-        seen[np.diag_indices_from(seen)] += 1e-5 * seen.diagonal().mean()
-        noise = _inverse(seen)
+        noise = _inverse(seen, JITTER * (seen.diagonal() + seen.diagonal().mean()))
         measured, fixed = noise @ self.to_free(pull[:, None])[:, 0], self.to_free(self.fixed)
         noise += fixed @ fixed.T
         for _ in range(rounds):
             total = noise.copy()
             for term, block in enumerate(self._blocks()):
                 total[self._span(term), self._span(term)] += block
-            informed = _inverse(total)
+            informed = _inverse(total, 1e-12 * total.diagonal())
             self._update(informed, informed @ measured)
 
     def _update(self, informed: np.ndarray, dual: np.ndarray) -> None:
@@ -124,7 +109,7 @@ class SpatialPrior:
             lifted.append((own @ own.T, self._lifted(self._lifted(informed[span, span]).T)))
         seen = {}
         for term, direction in {(f.term, f.direction) for f in (*self.fields, *PATCH_FIELDS)}:
-            outer = self._outer(direction)
+            outer = self.shapes.directions[direction]
             seen[term, direction] = np.stack(
                 [np.einsum("iajb,iajb->ij", m.reshape(outer.shape), outer) for m in lifted[term]]
             )
@@ -136,6 +121,7 @@ class SpatialPrior:
         self.strengths = (self.strengths**2 * size + FIELD_FREEDOM * self.starts) / (
             self.strengths * freedom + FIELD_FREEDOM
         )
+        self.strengths = self.strengths.clip(max=STRONGEST)
         patches = self.shapes.patches
         size, freedom = (patches @ sum(map(evidence, PATCH_FIELDS)) * patches).sum(axis=2)
         # Patches are drawn towards their median, so a smooth heart stays smooth.
@@ -143,10 +129,16 @@ class SpatialPrior:
         self.patch_strengths = (
             self.patch_strengths**2 * size + PATCH_FREEDOM * max(usual, 0.1)
         ) / (self.patch_strengths * freedom + PATCH_FREEDOM)
+        self.patch_strengths = self.patch_strengths.clip(max=STRONGEST_PATCH)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    upper = linalg.lapack.dpotri(linalg.cholesky(matrix, check_finite=False))[0]
+def _inverse(matrix: np.ndarray, jitter: np.ndarray) -> np.ndarray:
+    """Of a matrix that rounding may have made indefinite, with as much jitter as that takes."""
+    for attempt in range(8):
+        factor, failed = linalg.lapack.dpotrf(matrix + np.diag(10.0**attempt * jitter))
+        if not failed:
+            break
+    upper = linalg.lapack.dpotri(factor)[0]
     whole = upper + upper.T
     whole[np.diag_indices_from(whole)] /= 2
     return whole

@@ -111,12 +111,9 @@ class Equations:
             p.reshape(part.departure.shape) for p, part in zip(pieces, self.parts, strict=False)
         ]
 
-    def _strengths(self) -> np.ndarray:
-        return (self.sightings.directions**2).sum(axis=(1, 2))
-
     def coupling(self) -> np.ndarray:
         """C: how strongly each knot is observed. A tag's offset absorbs what never changes."""
-        data, weight = self.sightings, self._strengths()
+        data, weight = self.sightings, (self.sightings.directions**2).sum(axis=(1, 2))
         total = (data.timing.T * np.bincount(data.instant, weight, len(data.timing))) @ data.timing
         if data.of_tags:
             shape = (len(data.of_tags.departure), len(data.timing))
@@ -129,23 +126,20 @@ class Equations:
     def curvature(self, mode: np.ndarray) -> np.ndarray:
         """H, of a field whose course in time is `mode`, less what the nuisance could explain."""
         data = self.sightings
-        amount = (data.timing @ mode)[data.instant]
-        if data.of_tags:
-            tag, weight = data.of_tags.owner, self._strengths()
-            amount -= (np.bincount(tag, weight * amount) / (np.bincount(tag, weight) + 1e-9))[tag]
-        loadings = self.loadings * amount[:, None, None].astype(np.float32)
-        weights = self.surface.data.reshape(-1, 16)
+        amount = (data.timing @ mode).astype(np.float32)[data.instant]
+        loadings, weights = self.loadings * amount[:, None, None], self.surface.data.reshape(-1, 16)
         columns = data.basis.columns.reshape(-1, 16) % self.controls
-        total = normal_matrix(columns, weights, loadings, self.controls)
-        series, (owners, each) = data.of_series, data.of_series.departure.shape
-        by_series = columns + self.controls * series.owner[:, None]
-        shared = loadings.swapaxes(1, 2) @ series.slopes.astype(np.float32)
-        cross = rows_matrix(weights, by_series, owners * self.controls).T @ shared.reshape(
-            len(shared), -1
-        )
-        cross = cross.reshape(owners, -1, each).swapaxes(0, 1).reshape(-1, owners * each)
-        covariance = self.eliminate(np.eye(self.nuisance.shape[1], owners * each))[: owners * each]
-        return total - cross @ covariance @ cross.T
+        crosses = []
+        for part in self.parts:
+            owners, each = part.departure.shape
+            by_owner = columns + self.controls * part.owner[:, None]
+            shared = part.slopes.astype(np.float32).swapaxes(1, 2) @ loadings
+            cross = rows_matrix(weights, by_owner, owners * self.controls).T @ shared.reshape(len(shared), -1)
+            cross = cross.reshape(owners, self.controls, each, -1).swapaxes(1, 2)
+            crosses.append(cross.reshape(owners * each, -1))
+        cross = np.concatenate(crosses)
+        explained = cross.T @ self.eliminate(cross.astype(float)).astype(np.float32)
+        return normal_matrix(columns, weights, loadings, self.controls) - (explained + explained.T) / 2
 
 
 def normal_matrix(

@@ -44,9 +44,16 @@ class Solver:
         self.state = self.state + self._solve(data, self._field() - before, CG_STEPS)
         self.controls = self._field()
         step = self.controls - before
-        self.volume.update(step)
         self.time.follow(self.controls)
         return step
+
+    def settle_volume(self) -> None:
+        """Measure the wall's change of volume at the peak. The next step must `whiten`."""
+        peak = int(self.time.main.argmax())
+        self.volume.linearise(self.controls, self.time.main)
+        measured, slopes = self.volume.mean_change(peak)
+        loadings = self._whitened(slopes[..., None])[:, 0]
+        self.volume.settle(measured, loadings**2 @ self.variances() @ self.time.modes[peak] ** 2)
 
     def trial_step(self, data: Equations) -> np.ndarray:
         """The step that other data would ask for, solved closely, and not taken."""
@@ -69,7 +76,7 @@ class Solver:
 
     def _pull(self, data: Equations, step: np.ndarray) -> np.ndarray:
         """J'r of the data and the volume term, after a step from where they were made linear."""
-        left = self.volume.without_change(self.volume.residual - self.volume.apply(step))
+        left = self.volume.residual - self.volume.apply(step)
         return data.apply_transposed(data.remaining(step)) + self.volume.apply_transposed(left)
 
     def _whiten(self, data: Equations, learn_space: bool) -> None:
@@ -82,7 +89,10 @@ class Solver:
         if learn_space:
             pull = self._pull(data, 0 * self.mean).reshape(-1, len(main)) @ main
             amplitude = departure @ (self.time.coupling @ main) / weight
-            self.space.learn(curvature, curvature @ amplitude + pull, LEARNING_ROUNDS)
+            self.space.expect_thickening(self.controls[..., main.argmax()])
+            misfit = max(1.0, float(np.mean(data.remaining() ** 2)))
+            evidence = (curvature @ amplitude + pull) / misfit
+            self.space.learn(curvature / misfit, evidence, LEARNING_ROUNDS)
         self.whitened = Whitened.of(self.space, curvature / weight)
         # The new coordinates keep what the data can see of the field; the step restores the rest.
         seen = self._whitened(curvature @ departure / weight)
@@ -94,9 +104,7 @@ class Solver:
         def curvature(flat: np.ndarray) -> np.ndarray:
             controls = self._expand(flat.reshape(shape))
             pull = data.apply_transposed(data.without_nuisance(data.apply(controls)))
-            pull += self.volume.apply_transposed(
-                self.volume.without_change(self.volume.apply(controls))
-            )
+            pull += self.volume.apply_transposed(self.volume.apply(controls))
             return (self._whitened(pull) + flat.reshape(shape) @ time.precision).ravel()
 
         def precondition(flat: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from vndm.recovery.tag_fit.solver import Solver
 from vndm.recovery.tag_fit.timeline import Clocks, Timeline
 from vndm.tags.observations import Observations
 
-START_NOISE_MM = 1.0
+START_NOISE_MM = 0.6
+NOISE_STEP = 3.0  # trusted any faster, what the fit has yet to explain would pass for detail
 NOISE_FLOOR_MM = 0.08  # what the splines cannot follow even in exact data
 OUTLIER_SDS, OUTLIER_FLOOR_MM = 4.0, 0.25
 LEARN_SPACE_AT = (2, 4)
@@ -90,8 +91,10 @@ class TrackFit:
         if number in LEARN_SPACE_AT:
             lengths = np.linalg.norm(sightings.residual[~self.lines.is_first], axis=1)
             measured = FITTED_AWAY * float(np.median(lengths)) / MEDIAN_2D_NORMAL
-            self.noise = max(NOISE_FLOOR_MM, measured)
+            self.noise = max(NOISE_FLOOR_MM, self.noise / NOISE_STEP, measured)
             self.lines.clocks.learn()
+        if number == min(LEARN_SPACE_AT[-1], self.solver.settings.steps - 2):
+            self.solver.settle_volume()
         data = Equations(sightings.weighted(self._weights(sightings, robust=number > 0)))
         step = self.solver.step(data, whiten=number == 0, learn_space=number in LEARN_SPACE_AT)
         self.lines.update(data, step)

@@ -2,15 +2,18 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from vndm.geometry.locate import cofactors
 from vndm.recovery.tag_fit.reference import Reference, along_directions
 
-MEASUREMENTS = 300  # what the whole wall counts as, per frame of a 20-frame beat
+MEASUREMENTS = 1500  # what the whole wall counts as, per frame of a 20-frame beat
 LET_GO_AT = 0.05
 LINEAR_BELOW = 0.5
-# Muscle loses blood as it contracts.
-CHANGE_MEAN, CHANGE_SD = -0.02, 0.05
+LOOSE_AT_FIRST = 8.0  # times the sd, until gamma has been measured
+# Most walls nearly keep their volume, and some lose much blood: (share, mean, sd) of gamma.
+WALLS = np.array([[0.5, -0.005, 0.012], [0.5, -0.07, 0.05]])
+MEASURING_SD = 0.008  # what no number of tags improves on
 
 
 class VolumeTerm:
@@ -23,8 +26,30 @@ class VolumeTerm:
         self.at_ed = np.maximum(at_ed, 0.05 * at_ed.mean())
         # Each point counts by its volume.
         share = MEASUREMENTS * min(1, 20 / knots) * self.at_ed / self.at_ed.sum()
-        self.weight = np.sqrt(share) / sd
-        self.change = CHANGE_MEAN
+        self.weight = np.sqrt(share) / (LOOSE_AT_FIRST * sd)
+        self.change, self.change_sd = 0.0, 0.0
+
+    def settle(self, measured: float, variance: float) -> None:
+        """Fix gamma from what the data alone say of it, and hold the wall to that.
+
+        Fitted beside the field, gamma would come out low: less thickening is easier to keep even.
+        """
+        share, mean, sd = WALLS.T
+        variance += MEASURING_SD**2
+        total = sd**2 + variance
+        logs = np.log(share) - ((measured - mean) ** 2 / total + np.log(total)) / 2
+        odds, means = softmax(logs), mean + sd**2 / total * (measured - mean)
+        self.change = float(odds @ means)
+        self.change_sd = float(np.sqrt(odds @ (sd**2 * variance / total + (means - self.change) ** 2)))
+        self.weight = self.weight * LOOSE_AT_FIRST
+
+    def mean_change(self, knot: int) -> tuple[float, np.ndarray]:
+        """The log of the whole wall's volume ratio at a knot, and its slopes (control, xyz)."""
+        share = self.at_ed / self.at_ed.sum()
+        by_point = np.zeros_like(self.residual)
+        by_point[:, knot] = share / self._weights[:, 0]
+        ratio = max(float(share @ self._ratio[:, knot]), LINEAR_BELOW)
+        return float(np.log(ratio)), self.apply_transposed(by_point)[..., knot]
 
     def linearise(self, displacement: np.ndarray, mode: np.ndarray) -> None:
         """Fix the linearisation at controls (control, xyz, knot), whose main course is `mode`."""
@@ -41,9 +66,8 @@ class VolumeTerm:
         scale = -weight / (self.at_ed[:, None] * bounded)
         rows = (cofactor * scale[..., None, None]).transpose(3, 0, 2, 1)
         self.rows = np.ascontiguousarray(rows, np.float32)
-        self.by_change = weight * mode
-        self.certainty = (self.by_change**2).sum() + CHANGE_SD**-2
-        self.residual = weight * (CHANGE_MEAN * mode - excess)
+        self._weights, self._ratio = weight, ratio
+        self.residual = weight * (self.change * mode - excess)
 
     def _slopes(self, controls: np.ndarray) -> np.ndarray:
         flat = self.slopes @ controls.reshape(len(controls), -1).astype(np.float32)
@@ -58,13 +82,6 @@ class VolumeTerm:
             -1, *self.rows.shape[2:]
         )
 
-    def without_change(self, residual: np.ndarray) -> np.ndarray:
-        return residual - self.by_change * np.vdot(self.by_change, residual) / self.certainty
-
-    def update(self, step: np.ndarray) -> None:
-        left = self.residual - self.apply(step)
-        self.change = CHANGE_MEAN - float(np.vdot(self.by_change, left) / self.certainty)
-
     def typical_rows(self, mode: np.ndarray) -> sparse.csr_array:
         """The linearisation for a field whose course in time is `mode`."""
         pairs = zip(self.by_axis, self.rows @ mode**2 / np.linalg.norm(mode), strict=True)
@@ -73,5 +90,4 @@ class VolumeTerm:
 
     def curvature(self, mode: np.ndarray) -> np.ndarray:
         rows = self.typical_rows(mode)
-        shared = rows.T @ np.linalg.norm(self.by_change, axis=1)
-        return (rows.T @ rows).toarray() - np.outer(shared, shared / self.certainty)
+        return (rows.T @ rows).toarray()
