@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,18 +23,35 @@ from vndm.recovery.tag_fit.reference import Reference
 from vndm.recovery.tag_fit.sightings import Equations
 from vndm.recovery.tag_fit.solver import Solver
 
-PLAN = (
-    "borders", "rough+whiten", "rough", "borders", "exact+learn", "exact", "exact",
-    "borders", "exact+learn+settle", "exact", "exact",
-)  # fmt: skip
-BAND_MM = 2.0
-NEAR_WALL_MM = 3.0
-HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
+
+class Step(NamedTuple):
+    rough: bool = False  # from local phases, and not yet from single pixels
+    place: bool = False  # measure the borders first
+    whiten: bool = False
+    learn_space: bool = False
+    settle_volume: bool = False
+
+
+STEPS = (
+    Step(rough=True, whiten=True),
+    Step(whiten=True),
+    Step(place=True, learn_space=True),
+    Step(),
+    Step(),
+    Step(place=True, learn_space=True, settle_volume=True),
+    Step(),
+    Step(),
+)
+MOST_STARTS, RESTART_MM = 3, 2.5  # a start made this far from the right place is made again
+BAND_MM, NEAR_WALL_MM = 2.0, 3.0
 BORDER_FRAMES = 2  # every so many frames are enough to place the borders
 EDGE_GRID = (2, 16, 20)
 EDGE_LIMITS_MM = (-1.0, 2.5)
+# Errors are shared by neighbouring pixels, so each counts for this share of what it claims.
 ROUGH_TEMPER, EXACT_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
+VOLUME_BIAS_SD = 0.03  # from the pixels at the borders, which no number of images improves on
+HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
 
 class ImageFit:
@@ -48,79 +66,83 @@ class ImageFit:
         sees_length = not all(view.is_sax for view in views)
         self.solver = Solver(self.reference, self.term.timeline, settings, sees_length)
         self.times = views[self.stack.leader].times_ms
-        offset, self.agreement = Search(ed, views).best()
-        self.term.shift += offset
-        self.term.shift_mean += offset
-        self._wall = KDTree(ed.reshape(-1, 3))
         self.mask_errors = np.zeros((np.prod(EDGE_GRID), 2))
-        total = len(self.term.timeline.knots) + 3 * len(PLAN)
-        with tqdm(desc="fitting the images", total=total, disable=None, leave=False) as bar:
+        self._wall, search = KDTree(ed.reshape(-1, 3)), Search(ed, views)
+        self.term.shift = self.term.shift_mean = np.tile(search.best()[0], (len(views), 1))
+        with tqdm(
+            desc="fitting the images", total=len(STEPS) + 3, disable=None, leave=False
+        ) as bar:
             for amount in self._run():
                 bar.update(amount)
+        self.agreement = float(search.scores(np.median(self.term.shift, axis=0)[None])[0])
 
     def _run(self) -> Iterator[int]:
-        start = Start(self.term, self.solver)
-        yield from (1 for _ in start.run())
-        self.solver.controls = start.controls
-        self.solver.time.follow(start.controls)
-        for number, action in enumerate(PLAN):
-            if action == "borders":
-                self._place()
-            else:
-                self._step(action, last=number == len(PLAN) - 1)
-            yield 3
+        for _ in range(MOST_STARTS):
+            self.solver.controls, before = Start(self.term, self.solver).run(), self.term.shift
+            self._place()
+            if np.median(self._within_planes(self.term.shift - before)) < RESTART_MM:
+                break
+        self.solver.time.follow(self.solver.controls)
+        self._choose_cells()
+        yield 3
+        for number, step in enumerate(STEPS):
+            self._step(step, last=number == len(STEPS) - 1)
+            yield 1
+
+    def _within_planes(self, shifts: Points) -> np.ndarray:
+        return np.linalg.norm(np.cross(shifts, self.stack.normals), axis=1)
 
     def _place(self) -> None:
         term, controls = self.term, self.solver.controls
         cells, geometry = term.follow(term.cells(controls, REACH_MM - 1, BORDER_FRAMES), controls)
-        self.borders = measure_borders(cells, geometry, term.pixels(cells, geometry), self.stack)
-        if len(self.borders.series):
-            placing = Placing(self.borders, term.shift, self.surface_sd_mm)
+        borders = measure_borders(cells, geometry, term.pixels(cells, geometry), self.stack)
+        if len(borders.series):
+            placing = Placing(borders, term.shift, self.surface_sd_mm)
             term.shift, term.shift_mean = placing.mean, placing.mean
             term.shift_precision = np.linalg.inv(placing.covariance)
             places = self.reference.evaluate(material_grid(EDGE_GRID))[0]
             self.mask_errors = placing.mask_errors(places).clip(*EDGE_LIMITS_MM)
-        self.cells = term.cells(controls, BAND_MM)
+
+    def _choose_cells(self) -> None:
+        self.cells = self.term.cells(self.solver.controls, BAND_MM)
         self.appearance = Appearance(self.cells, self.stack)
 
     def look(self) -> None:
+        """Bring `geometry` and `pixels` up to the present motion."""
         self.cells, self.geometry = self.term.follow(self.cells, self.solver.controls)
-        edges = (
-            interpolation_matrix(EDGE_GRID, self.cells.material.clip(0, [1, 7, 1]))
-            @ self.mask_errors
-        )
+        on_wall = self.cells.material.clip(0, [1, 2 * np.pi, 1])
+        edges = interpolation_matrix(EDGE_GRID, on_wall) @ self.mask_errors
         self.pixels = self.term.pixels(self.cells, self.geometry, edges)
 
     def _tempered(self, evidence: Evidence, temper: float) -> Evidence:
         """No cell is surer than the model is true."""
-        wave = self._wave_sizes()
         sure = np.trace(evidence.curvature, axis1=1, axis2=2) / 2
-        share = (temper / (1 + temper * sure * (MODEL_ERROR_MM * wave) ** 2)).astype(np.float32)
-        return replace(
-            evidence,
-            curvature=evidence.curvature * share[:, None, None],
-            pull=evidence.pull * share[:, None],
-        )
+        doubt = (MODEL_ERROR_MM * self._wave_sizes()) ** 2
+        share = (temper / (1 + temper * sure * doubt)).astype(np.float32)
+        curvature, pull = evidence.curvature * share[:, None, None], evidence.pull * share[:, None]
+        return replace(evidence, curvature=curvature, pull=pull)
 
-    def _step(self, action: str, last: bool) -> None:
+    def _step(self, plan: Step, last: bool) -> None:
+        if plan.place:
+            self._place()
+            self._choose_cells()
         self.look()
-        if "rough" in action:
-            evidence = self._tempered(self.appearance.rough(self.pixels), ROUGH_TEMPER)
+        term, solver = self.term, self.solver
+        if plan.rough:
+            self.evidence = self.appearance.rough(self.pixels)
         else:
-            self.evidence = self.appearance.exact(self.pixels, self.term.profile)
-            evidence = self._tempered(self.evidence, EXACT_TEMPER)
-        self.sightings, self.kept = self.term.sightings(
-            self.cells, self.geometry, self.pixels, evidence
-        )
+            self.evidence = self.appearance.exact(self.pixels, term.profile)
+        evidence = self._tempered(self.evidence, ROUGH_TEMPER if plan.rough else EXACT_TEMPER)
+        self.sightings, self.kept = term.sightings(self.cells, self.geometry, self.pixels, evidence)
         data = Equations(self.sightings)
-        if "settle" in action:
-            self.solver.settle_volume()
-        step = self.solver.step(data, whiten="whiten" in action, learn_space="learn" in action)
-        self.term.update(data, step)
+        if plan.settle_volume:
+            solver.settle_volume(VOLUME_BIAS_SD)
+        step = solver.step(data, plan.whiten, plan.learn_space)
+        term.update(data, step)
         if not last:
-            self.solver.learn_time(data, step)
-            if "exact" in action:
-                self.term.learn()
+            solver.learn_time(data, step)
+        if not (plan.rough or last):
+            term.learn()
 
     def near_wall(self, places: Points) -> np.ndarray:
         return np.isfinite(self._wall.query(places, distance_upper_bound=NEAR_WALL_MM)[0])
@@ -130,12 +152,11 @@ class ImageFit:
         block = np.floor(self.geometry.origin[self.kept] / HELD_OUT_BLOCK_MM).astype(int)
         held_out = (block @ [1, 2, 3] + self.cells.series[self.kept]) % HELD_OUT_EVERY == 0
         data = Equations(self.sightings.weighted(1.0 - held_out))
-        moved = data.moved(self.solver.trial_step(data))
-        waves = self.pixels.waves[self.kept] / self._wave_sizes()[self.kept, None, None]
+        moved = data.moved(self.solver.trial_step(data))[held_out]
+        cells = np.flatnonzero(self.kept)[held_out]
+        waves = self.pixels.waves[cells] / self._wave_sizes()[cells, None, None]
         change = np.full((len(self.kept), 2), np.nan)
-        change[np.flatnonzero(self.kept)[held_out]] = -np.einsum("ndi,ni->nd", waves, moved)[
-            held_out
-        ]
+        change[cells] = -np.einsum("ndi,ni->nd", waves, moved)
         return change
 
     def _wave_sizes(self) -> np.ndarray:

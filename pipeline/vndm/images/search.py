@@ -12,10 +12,11 @@ from vndm.images.views import View
 EARLY_MS = (60.0, 150.0)
 CAVITY_BAND_MM = (3.5, 6.5)
 EARLY_INWARD_MM = 0.8
-STEPS_MM = (6.0, 3.0, 1.5, 0.75)
-REACH_MM = 12.0
+STEPS_MM = (6.0, 6.0, 3.0, 1.5)
+FAR_PENALTY = 0.005  # per mm
 SLAB_MM = 3.0
-CLEAR_OFFSET_MM = 2.5
+CLEAR_GAIN = 0.06
+BLUR_MM = 1.5
 
 
 class Search:
@@ -45,21 +46,22 @@ class Search:
         # Parallel planes say too little about an offset along their normal.
         seen = np.linalg.eigh(normals.T @ normals / len(normals))
         moves = np.unique(moves @ (seen[1] * (seen[0] < 0.97)) @ seen[1].T, axis=0)
-        for step in (STEPS_MM[0], *STEPS_MM):
+        for step in STEPS_MM:
             trials = best + step * moves
-            distance = np.linalg.norm(trials, axis=1)
-            best = trials[(self.scores(trials) - 0.03 * (distance / REACH_MM) ** 2).argmax()]
-        best = best * (np.linalg.norm(best) > CLEAR_OFFSET_MM)
-        return best, float(self.scores(best[None])[0])
+            penalty = FAR_PENALTY * np.linalg.norm(trials, axis=1)
+            best = trials[(self.scores(trials) - penalty).argmax()]
+        in_place, moved = self.scores(np.stack([np.zeros(3), best]))
+        # This is rough, so only a clear gain counts; the borders find a small offset.
+        return (best, moved) if moved > in_place + CLEAR_GAIN else (np.zeros(3), in_place)
 
 
 def _tag_strength(view: View) -> np.ndarray:
     frames = np.flatnonzero((view.times_ms > EARLY_MS[0]) & (view.times_ms < EARLY_MS[1]))
     frames = frames if frames.size else np.array([min(1, len(view.times_ms) - 1)])
-    width = (0, *(2 / view.spacing_mm))
     images = view.pixels[frames]
-    detail = images - ndimage.gaussian_filter(images, width)
-    places = view.places(np.moveaxis(np.indices(images.shape[1:]), 0, -1))
-    waves = [detail * np.exp(-1j * places @ wave) for wave in view.waves]
-    strength = sum(np.abs(ndimage.gaussian_filter(wave, width)).mean(axis=0) for wave in waves)
+    # An opening removes the bright gaps between tags, and keeps the anatomy's edges.
+    period = 2 * np.pi / np.linalg.norm(view.waves[0]) / view.spacing_mm
+    size = (1, *(np.round(period / 2).astype(int) * 2 + 1))
+    gaps = (images - ndimage.grey_opening(images, size)).mean(axis=0)
+    strength = ndimage.gaussian_filter(gaps, BLUR_MM / view.spacing_mm)
     return np.minimum(strength, np.percentile(strength, 85))

@@ -4,8 +4,6 @@ Each frame starts from the amount of the strongest contraction so far that fits 
 That carries the fit through early diastole, where faint tags move almost half their spacing.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import linalg
 
@@ -36,7 +34,7 @@ class Start:
         self.modes = root @ vectors
         self.states = np.zeros((self.controls.shape[2] + 2, MODES))  # after two at rest
 
-    def run(self) -> Iterator[int]:
+    def run(self) -> np.ndarray:
         knots = self.term.nearest_knots()
         for knot in range(self.controls.shape[2]):
             before, last = self.states[knot : knot + 2]
@@ -46,7 +44,7 @@ class Start:
             self._set(knot, usual + PERSISTENCE * (expected - usual))
             if (knots == knot).any():
                 self._frame(knot, np.flatnonzero(knots == knot))
-            yield knot
+        return self.controls
 
     def _strongest(self, knot: int) -> np.ndarray:
         earlier = self.states[: knot + 2]

@@ -6,7 +6,7 @@ import numpy as np
 
 from vndm.core.arrays import Affine, Points, Vector, Wall, transform, unit
 from vndm.scans.pattern import refine_pattern
-from vndm.scans.series import TaggedSeries
+from vndm.scans.series import Series, TaggedSeries
 
 CELL_MM = 2.7
 MARGIN_MM = 16.0
@@ -45,6 +45,17 @@ class View:
 
     def pixels_at(self, places: np.ndarray) -> np.ndarray:
         return transform(np.linalg.inv(self.heart_from_pixel), places)[..., :2]
+
+
+def crop_about(series: Series, centre_mm: Vector, width_mm: float) -> np.ndarray:
+    """The images where they come nearest to a place in the world, or whole if that is outside."""
+    centre = transform(np.linalg.inv(series.world_from_pixel), centre_mm)[:2]
+    half = width_mm / 2 / np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    (top, left), (bottom, right) = (
+        np.maximum(centre + way * half, 0).astype(int) for way in (-1, 1)
+    )
+    cropped = series.pixels[:, top:bottom, left:right]
+    return cropped if min(cropped.shape[1:]) > 8 else series.pixels
 
 
 def view_of(tagged: TaggedSeries, heart_from_world: Affine, ed: Wall) -> View | None:

@@ -20,15 +20,17 @@ from vndm.images.tracks import (
     measure_corrections,
     plane_tracks,
 )
-from vndm.images.views import View, view_of
+from vndm.images.views import View, crop_about, view_of
 from vndm.masks.settings import MaskSettings
 from vndm.recovery.settings import TagFitSettings
 from vndm.reporting.result import Film
-from vndm.scans.series import Scan
+from vndm.scans.series import Scan, Series
 from vndm.study.checks.images import image_findings
 from vndm.study.fitted import Fitted, PlaneFit, mean_mm
 from vndm.study.placement import Placement
 from vndm.study.wall import StudyWall, best_form
+
+BARE_FILM_MM = 120.0
 
 log = logging.getLogger("vndm")
 
@@ -53,13 +55,26 @@ def fit_scan(scan: Scan, wall: StudyWall, mask: Path, settings: MaskSettings) ->
             "mask from the same visit, saved with its images' position and orientation."
         )
     used = {view.name for view in views}
-    if missing := [one.series.name for one in scan.tagged if one.series.name not in used]:
-        message = f"Left out, since their planes miss the wall: {', '.join(missing)}."
+    if missing := [one.series for one in scan.tagged if one.series.name not in used]:
+        names = ", ".join(series.name for series in missing)
+        message = f"Left out, since their planes miss the wall: {names}."
         findings.append(Finding("series_miss_wall", "note", message))
     log.info("Fitting the motion to %d images", sum(len(view.times_ms) for view in views))
     fit = ImageFit(placement.ed, views, TagFitSettings(), placement.surface_sd_mm)
     log.info("Measuring the tags in each image")
-    return _described(fit, wall, findings)
+    fitted = _described(fit, wall, findings)
+    return replace(fitted, films=fitted.films + [_bare_film(series, wall) for series in missing])
+
+
+def _bare_film(series: Series, wall: StudyWall) -> Film:
+    """A plane that misses the wall, for the user to see that it does."""
+    centre = np.linalg.inv(wall.placement.heart_from_world)[:3, 3]
+    row_mm, column_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    pixels, nothing = (
+        crop_about(series, centre, BARE_FILM_MM * wall.scale),
+        [()] * len(series.pixels),
+    )
+    return Film(series.name, pixels, (row_mm, column_mm), series.times_ms, nothing, nothing)
 
 
 def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitted:

@@ -97,9 +97,14 @@ class SimulatedStudy:
         labels = {"plane": np.array(names)[tags.plane[tag]], "tag": tag, "frame": frame}
         self.write_table(path, labels, tags.points[frame, tag])
 
+    @staticmethod
+    def followed(walls: Trajectory) -> np.ndarray:
+        """(frame, point, xyz) of the points whose true paths are written."""
+        return walls[:, 1:-1, 10:-2:4, ::3].reshape(len(walls), -1, 3)
+
     def write_points(self, path: Path, truth: Path, times_ms: np.ndarray | None = None) -> None:
         walls = np.concatenate([self.ed[None], self.walls(times_ms)])
-        start, *later = walls[:, 1:-1, 10:-2:4, ::5].reshape(len(walls), -1, 3)
+        start, *later = self.followed(walls)
         frame, point = np.indices((len(later), len(start))).reshape(2, -1)
         self.write_table(path, {"point": np.arange(len(start))}, start)
         self.write_table(truth, {"point": point, "frame": frame}, np.concatenate(later))

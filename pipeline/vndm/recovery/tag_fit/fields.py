@@ -44,8 +44,7 @@ FIELDS = (
 )
 # Each patch of the wall has these too, with one strength: a lesion raises only its own patches'.
 PATCH_FIELDS = (
-    Field(term=0, kernel="spot", direction="stretching", start_mm=0.2),
-    Field(term=0, kernel="fine", direction="tangent", start_mm=0.08),
+    Field(term=0, kernel="fine", direction="tangent", start_mm=0.2),
     Field(term=0, kernel="fine", direction="normal", start_mm=0.2),
     Field(term=1, kernel="fine", direction="normal", start_mm=0.15),
 )
@@ -53,7 +52,6 @@ PATCHES = 36
 # Lengths are in units of the wall's size, the root mean square distance from its centre.
 PATCH_WIDTH = 0.45
 KERNEL_LENGTHS = {"wide": 2.0, "middle": 0.8, "fine": 0.35}
-SPOT_LENGTH = 0.3
 RING_LENGTH = 0.7  # in u
 
 
@@ -81,11 +79,6 @@ class Shapes:
         patches = np.exp(-((distance[_patch_centres(material)] / PATCH_WIDTH) ** 2))
         vectors = _directions(material, places, slopes, reference.basis.around)
         directions = {name: np.tensordot(one, one, (2, 2)) for name, one in vectors.items()}
-        # The slope of a smooth potential: a weak spot is stretched along the wall in both ways.
-        kernels["spot"] = np.exp(-((distance / SPOT_LENGTH) ** 2) / 2)
-        apart = np.einsum("iab,ijb->iaj", vectors["tangent"], scaled[:, None] - scaled) / SPOT_LENGTH
-        pairs = apart[..., None] * apart.transpose(2, 0, 1)[:, None]
-        directions["stretching"] = directions["tangent"] + pairs
         return cls(kernels, directions, patches / np.linalg.norm(patches, axis=0))
 
 

@@ -14,6 +14,7 @@ from vndm.recovery.tag_fit.usual import affine_motions, thickenings, turnings, u
 FIELD_FREEDOM, PATCH_FREEDOM = 3.0, 0.5
 # A fault in one place must not loosen the whole wall, nor set its own patch free.
 STRONGEST, STRONGEST_PATCH = 25.0, 100.0
+RELAXED = 6.0  # a patch that stands out is loosened further, since any prior shrinks a lesion
 JITTER = 1e-5  # H is summed in single precision
 NEGLIGIBLE_GAIN = 0.003
 UNSEEN_VARIANCE = 0.05
@@ -31,7 +32,9 @@ class SpatialPrior:
         unseen = [not sees_length and field.direction == "upward" for field in self.fields]
         self.starts = np.where(unseen, UNSEEN_VARIANCE, 1.0)
         self.strengths, self.patch_strengths = self.starts.copy(), np.ones(len(self.shapes.patches))
-        self.usual = np.column_stack([affine_motions(reference, sees_length), usual_beat(reference), *turnings(reference)])
+        self.usual = np.column_stack(
+            [affine_motions(reference, sees_length), usual_beat(reference), *turnings(reference)]
+        )
         self.fixed = self.usual
 
     def expect_thickening(self, controls: np.ndarray) -> None:
@@ -61,10 +64,11 @@ class SpatialPrior:
     def _kernel(self, field: Field) -> np.ndarray:
         return field.start_mm**2 * self.shapes.kernels[field.kernel]
 
-    def _blocks(self) -> list[np.ndarray]:
+    def _blocks(self, relaxed: bool = False) -> list[np.ndarray]:
         """The covariance of each depth term's free controls."""
         patches = self.shapes.patches
-        local = (patches.T * self.patch_strengths) @ patches
+        standing_out = (self.patch_strengths - 2 * np.median(self.patch_strengths)).clip(0, 3)
+        local = (patches.T * (self.patch_strengths + relaxed * RELAXED * standing_out)) @ patches
         kernels: dict[tuple[int, str], np.ndarray | float] = defaultdict(float)
         weighted = [*zip(self.fields, self.strengths, strict=True)]
         for field, strength in [*weighted, *((field, local) for field in PATCH_FIELDS)]:
@@ -78,7 +82,7 @@ class SpatialPrior:
         """Columns R with R R' = K, but for detail too faint to matter beside this curvature."""
         typical = curvature.diagonal().reshape(-1, self.terms, 3).mean(axis=(0, 2))
         columns = [self.fixed]
-        for term, block in enumerate(self._blocks()):
+        for term, block in enumerate(self._blocks(relaxed=True)):
             tolerance = min(NEGLIGIBLE_GAIN / typical[term], 1e-3)
             factor, order, rank, _ = linalg.lapack.dpstrf(block, tol=tolerance, lower=True)
             own = np.zeros((len(self.reference.free), self.terms, 3, rank))

@@ -134,12 +134,16 @@ class Equations:
             owners, each = part.departure.shape
             by_owner = columns + self.controls * part.owner[:, None]
             shared = part.slopes.astype(np.float32).swapaxes(1, 2) @ loadings
-            cross = rows_matrix(weights, by_owner, owners * self.controls).T @ shared.reshape(len(shared), -1)
+            cross = rows_matrix(weights, by_owner, owners * self.controls).T @ shared.reshape(
+                len(shared), -1
+            )
             cross = cross.reshape(owners, self.controls, each, -1).swapaxes(1, 2)
             crosses.append(cross.reshape(owners * each, -1))
         cross = np.concatenate(crosses)
         explained = cross.T @ self.eliminate(cross.astype(float)).astype(np.float32)
-        return normal_matrix(columns, weights, loadings, self.controls) - (explained + explained.T) / 2
+        return (
+            normal_matrix(columns, weights, loadings, self.controls) - (explained + explained.T) / 2
+        )
 
 
 def normal_matrix(

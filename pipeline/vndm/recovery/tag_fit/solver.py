@@ -47,13 +47,14 @@ class Solver:
         self.time.follow(self.controls)
         return step
 
-    def settle_volume(self) -> None:
+    def settle_volume(self, bias_sd: float) -> None:
         """Measure the wall's change of volume at the peak. The next step must `whiten`."""
         peak = int(self.time.main.argmax())
         self.volume.linearise(self.controls, self.time.main)
         measured, slopes = self.volume.mean_change(peak)
         loadings = self._whitened(slopes[..., None])[:, 0]
-        self.volume.settle(measured, loadings**2 @ self.variances() @ self.time.modes[peak] ** 2)
+        variance = loadings**2 @ self.variances() @ self.time.modes[peak] ** 2
+        self.volume.settle(measured, variance + bias_sd**2)
 
     def trial_step(self, data: Equations) -> np.ndarray:
         """The step that other data would ask for, solved closely, and not taken."""

@@ -24,6 +24,7 @@ LEARN_SPACE_AT = (2, 4)
 MEDIAN_2D_NORMAL = 1.177
 FITTED_AWAY = 1.05  # residuals are smaller than the noise by about this factor
 HELD_OUT_EVERY = 5
+VOLUME_BIAS_SD = 0.008  # what no number of tags improves on
 
 
 def fit_motion(
@@ -94,7 +95,7 @@ class TrackFit:
             self.noise = max(NOISE_FLOOR_MM, self.noise / NOISE_STEP, measured)
             self.lines.clocks.learn()
         if number == min(LEARN_SPACE_AT[-1], self.solver.settings.steps - 2):
-            self.solver.settle_volume()
+            self.solver.settle_volume(VOLUME_BIAS_SD)
         data = Equations(sightings.weighted(self._weights(sightings, robust=number > 0)))
         step = self.solver.step(data, whiten=number == 0, learn_space=number in LEARN_SPACE_AT)
         self.lines.update(data, step)

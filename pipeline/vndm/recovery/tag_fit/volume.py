@@ -13,7 +13,6 @@ LINEAR_BELOW = 0.5
 LOOSE_AT_FIRST = 8.0  # times the sd, until gamma has been measured
 # Most walls nearly keep their volume, and some lose much blood: (share, mean, sd) of gamma.
 WALLS = np.array([[0.5, -0.005, 0.012], [0.5, -0.07, 0.05]])
-MEASURING_SD = 0.008  # what no number of tags improves on
 
 
 class VolumeTerm:
@@ -35,12 +34,13 @@ class VolumeTerm:
         Fitted beside the field, gamma would come out low: less thickening is easier to keep even.
         """
         share, mean, sd = WALLS.T
-        variance += MEASURING_SD**2
         total = sd**2 + variance
         logs = np.log(share) - ((measured - mean) ** 2 / total + np.log(total)) / 2
         odds, means = softmax(logs), mean + sd**2 / total * (measured - mean)
         self.change = float(odds @ means)
-        self.change_sd = float(np.sqrt(odds @ (sd**2 * variance / total + (means - self.change) ** 2)))
+        self.change_sd = float(
+            np.sqrt(odds @ (sd**2 * variance / total + (means - self.change) ** 2))
+        )
         self.weight = self.weight * LOOSE_AT_FIRST
 
     def mean_change(self, knot: int) -> tuple[float, np.ndarray]:

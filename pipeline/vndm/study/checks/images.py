@@ -6,7 +6,7 @@ from vndm.core.findings import Finding
 from vndm.images.fit import ImageFit
 from vndm.study.fitted import PlaneFit
 
-LEAST_AGREEMENT = 0.05  # more tag in the wall than in the cavity
+LEAST_AGREEMENT = 0.02  # more tag in the wall than in the cavity
 LARGE_OFFSET_MM, LARGE_SHIFT_MM = 3.0, 7.0
 POOR_MM, POOR_TIMES_MEDIAN = 0.5, 2.0
 LATE_START_MS = 100.0
