@@ -1,0 +1,82 @@
+"""Score studies whose motion is known: python -m benchmarks.scoring FOLDER...
+
+A folder holds ed_mask.nii.gz, dicom.zip or scan/ or tags.csv, points.csv and truth.csv; and maybe
+truth.json, with `es_frame` and either `mid_ecc` or the strains of `regions` and `twist_deg`.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import vndm
+from vndm.core.command import plain_errors
+from vndm.core.work import in_parallel
+from vndm.reporting.result import Recovery
+
+STRAINS = ["ecc", "ell", "err"]
+
+
+def path_error_mm(result: Recovery, truth_file: Path) -> float:
+    """The mean over the points, and over frames 1 and later."""
+    assert result.points is not None
+    truth = pd.read_csv(truth_file, dtype={"point": str}).query("frame > 0")
+    truth = truth.set_index(["point", "frame"])
+    found = result.points.set_index(["point", "frame"]).loc[truth.index, list("xyz")]
+    return float(np.linalg.norm(found - truth, axis=1).mean())
+
+
+def largest_shift_mm(result: Recovery) -> float:
+    planes = result.summary["quality"]["planes"]
+    return max(float(np.linalg.norm(plane["shift_mm"])) for plane in planes)
+
+
+def strain_scores(
+    result: Recovery, es: int, whole: np.ndarray, segments: np.ndarray, twist_deg: float
+) -> dict[str, float]:
+    """Errors at ES, against true global strains and those of segments 1-16."""
+    function = result.function
+    found, sds = function.global_strain[es], function.spread.segments[es, :16, :3]
+    inside = np.abs(function.segment_strain[es, :16] - segments) < 1.96 * sds
+    return {
+        "ecc_off": found[0] - whole[0],
+        "ell_off": found[1] - whole[1],
+        "err_off_%": 100 * (found[2] / whole[2] - 1),
+        "twist": twist_deg,
+        "twist_off": function.twist_deg[es] - twist_deg,
+        **{f"{name}_inside_%": 100 * x for name, x in zip(STRAINS, inside.mean(0), strict=True)},
+        "ecc_sd": float(np.median(sds[:, 0])),
+    }
+
+
+def score(folder: Path) -> dict[str, Any]:
+    tags = next(p for name in ("dicom.zip", "scan", "tags.csv") if (p := folder / name).exists())
+    result = vndm.recover(folder / "ed_mask.nii.gz", tags, points=folder / "points.csv")
+    row: dict[str, Any] = {
+        "study": folder.name,
+        "error_mm": path_error_mm(result, folder / "truth.csv"),
+        "expected_mm": result.summary["quality"]["expected_error_mm"],
+        "shift_mm": largest_shift_mm(result),
+    }
+    truth = json.loads(file.read_text()) if (file := folder / "truth.json").exists() else {}
+    if "mid_ecc" in truth:
+        found = result.function.segment_strain[truth["es_frame"], 6:12, 0].mean()
+        row["mid_ecc_off"] = found - truth["mid_ecc"]
+    if "regions" in truth:
+        names = ["global", *map(str, range(1, 17))]
+        true = np.array([[truth["regions"][name][key] for key in STRAINS] for name in names])
+        row |= strain_scores(result, truth["es_frame"], true[0], true[1:], truth["twist_deg"])
+    return row
+
+
+def show(table: pd.DataFrame) -> None:
+    print(table.to_string(float_format=lambda value: f"{value:.3f}", na_rep=""))
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        calls = [(Path(name),) for name in sys.argv[1:]] or sys.exit(__doc__)
+        show(pd.DataFrame(in_parallel(score, calls, "studies")).set_index("study"))
