@@ -12,6 +12,7 @@ LEAST_CONTRACTION = 0.02
 # Planes differ a little by nature. With equally many frames, only a large stretch counts.
 COUNTED_STRETCH, COUNTED_GAIN = 1.07, 1.25
 FREE_STRETCH, FREE_GAIN, FREE_MISFIT = 1.14, 2.0, 0.1
+SINGLE_SLACK = 1.5  # one plane alone may cut through a region that contracts late
 MATCHING = 0.12  # a stretch that leaves more than this does not explain the difference
 SERIOUS_SHARE = 0.2  # of the frames, seen in one view
 
@@ -44,8 +45,10 @@ def uneven_beats(tags: Observations, curves: Curves, table: TagTable) -> list[Fi
         ):
             continue
         counts = [np.median(last[planes]) + 1 for planes in (own, others)]
-        stretch = _stretch(curves.pooled(own), curves.pooled(others), counts[0] / counts[1])
-        if stretch:
+        slack = SINGLE_SLACK if own.sum() == 1 else 1.0
+        if stretch := _stretch(
+            curves.pooled(own), curves.pooled(others), counts[0] / counts[1], slack
+        ):
             message = (
                 f"The planes' beats differ in length: {listed(table, own)} take about "
                 f"{abs(stretch - 1):.0%} {'more' if stretch > 1 else 'fewer'} frames for the same "
@@ -56,15 +59,17 @@ def uneven_beats(tags: Observations, curves: Curves, table: TagTable) -> list[Fi
     return []
 
 
-def _stretch(curve: np.ndarray, reference: np.ndarray, by_count: float) -> float | None:
+def _stretch(
+    curve: np.ndarray, reference: np.ndarray, by_count: float, slack: float
+) -> float | None:
     if min(len(curve), len(reference)) < 6 or min(curve.max(), reference.max()) < LEAST_CONTRACTION:
         return None
     misfits = np.array([_misfit(curve, reference, stretch) for stretch in STRETCHES])
     best, same = float(STRETCHES[misfits.argmin()]), _misfit(curve, reference, 1.0)
-    counted = abs(np.log(by_count)) > np.log(COUNTED_STRETCH)
+    counted = abs(np.log(by_count)) > slack * np.log(COUNTED_STRETCH)
     if counted and same > COUNTED_GAIN * _misfit(curve, reference, by_count):
         return by_count
-    large = abs(np.log(best)) > np.log(FREE_STRETCH)
+    large = abs(np.log(best)) > slack * np.log(FREE_STRETCH)
     matches = misfits.min() < MATCHING
     return (
         best if large and matches and same > max(FREE_GAIN * misfits.min(), FREE_MISFIT) else None
