@@ -265,6 +265,18 @@ def test_a_scar_that_hardly_moves_keeps_its_tags(beat, scan, still_tissue):
     assert list(levels(placed)) == ["tags_in_still_tissue"] * still_tissue
 
 
+def test_of_two_still_tags_only_the_one_outside_the_wall_goes(study):
+    in_wall, margins = len(study.plane), study.placement().gauge.margins(study.points[0])
+    inside = np.where(study.plane == 4, margins.outside_mm, 0).argmin()
+    study.points[:, inside] = study.points[0, inside]
+    outside = np.append([39.0, 0], study.points[0, inside, 2])
+    study.points = np.append(study.points, np.tile(outside, (20, 1, 1)), axis=1)
+    study.plane = np.append(study.plane, 4)
+    placed = study.place()
+    assert np.flatnonzero(~study.kept(placed)).tolist() == [in_wall]
+    assert levels(placed) == {"tags_in_still_tissue": "note"}
+
+
 def test_tags_far_from_the_wall_and_leaps_are_set_aside(study):
     outermost = np.nanargmax(np.where(study.plane == 3, study.points[0, :, 0], np.nan))
     study.points[:, outermost] += [15, 0, 0]

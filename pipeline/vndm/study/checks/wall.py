@@ -29,10 +29,6 @@ class Margins:
         """Beyond the inner or outer surface; negative within the wall."""
         return -self.mm[:BASE].min(axis=0)
 
-    @property
-    def outside_sds(self) -> np.ndarray:
-        return -(self.mm / self.sd_mm).min(axis=0)
-
 
 class WallGauge:
     def __init__(self, ed: Wall, surface_sd_mm: float) -> None:
@@ -51,6 +47,3 @@ class WallGauge:
         surface_sd = self.surface_sd_mm * np.hypot(1, APEX_DOUBT * directions[..., 2] ** 2)
         sd = np.hypot(surface_sd, np.array([TAG_SD_MM, TAG_SD_MM, BASE_SD_MM])[:, None])
         return Margins(dot(points - np.stack(feet), directions), directions, sd)
-
-    def near(self, points: Points, within_mm: float) -> np.ndarray:
-        return self.margins(points).mm.min(axis=0) > -within_mm
