@@ -42,10 +42,11 @@ class Neighbourhood:
         real: Tensor | None = None,
     ) -> "Neighbourhood":
         """With `headings` (cos, sin), offsets are radial, tangential and longitudinal."""
-        offsets = gather_columns(functional.pad(keys * gain, (0, 1)).T.contiguous(), index)
+        offsets, columns = keys.new_empty(4, *index.shape), (keys * gain).T.contiguous()
+        torch.gather(columns, 1, index.reshape(1, -1).expand(3, -1), out=offsets[:3].flatten(1))
         offsets[:3] -= (queries * gain).T[..., None]
         x, y, z, distance = offsets
-        distance.addcmul_(x, x).addcmul_(y, y).addcmul_(z, z).sqrt_()
+        torch.mul(x, x, out=distance).addcmul_(y, y).addcmul_(z, z).sqrt_()
         if headings is not None:
             cos, sin = headings.T[..., None]
             sideways = x * sin
@@ -100,7 +101,9 @@ class VectorAttention(nn.Module):
             index, offsets = near.index[part], near.offsets[:, part].flatten(1)
             hidden = torch.addmm(self.delta_in.bias[:, None], self.delta_in.weight, offsets).relu_()
             relation = gather_columns(of_key, index).add_(own[..., None]).flatten(1)
-            relation = torch.addmm(relation, of_position, hidden).relu_()
+            # In place is faster, but not where autograd must then copy the view that it changes.
+            add = relation.addmm if relation.requires_grad else relation.addmm_
+            relation = add(of_position, hidden).relu_()
             logits = (self.gamma_out.weight @ relation).view(self.groups, -1, k)
             weights = _softmax(logits, None if near.real is None else near.real[part])
             positions.append(_WeightedSum.apply(weights, hidden.view(len(hidden), -1, k), None))

@@ -45,6 +45,7 @@ def _tiles(points: np.ndarray) -> np.ndarray:
 
 def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """From (..., m, 3) and (..., 3, n), as one product."""
+    first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)  # or BLAS is not used
     rows = [first, np.ones_like(first[..., :1]), np.square(first).sum(axis=-1, keepdims=True)]
     squares = np.square(second).sum(axis=-2, keepdims=True)
     return np.concatenate(rows, axis=-1) @ np.concatenate(
@@ -66,7 +67,9 @@ def _smallest(squared: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, 
 def _search(tiles: np.ndarray, keys: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """For queries (tile, member, 3): their neighbours, and whether those are certain."""
     centres, columns = (tiles.min(axis=1) + tiles.max(axis=1)) / 2, np.ascontiguousarray(keys.T)
-    to_keys = np.square(columns[:, None] - centres.T[..., None]).sum(axis=0)
+    to_keys = np.square(columns[0] - centres[:, :1])
+    for axis in (1, 2):
+        to_keys += np.square(columns[axis] - centres[:, axis, None])
     near, beyond, bits = _smallest(to_keys, CANDIDATES_PER_NEIGHBOUR * k)
     candidates, reach = near & bits, np.sqrt((beyond & ~bits).view(np.float32))
     members = tiles - centres[:, None]
@@ -75,5 +78,6 @@ def _search(tiles: np.ndarray, keys: np.ndarray, k: int) -> tuple[np.ndarray, np
     farthest = near.max(axis=-1).clip(min=0) | bits
     needed = np.sqrt(farthest.view(np.float32)) + np.linalg.norm(members, axis=-1)
     sure = (SURE_MARGIN * needed < reach[:, None]) & (beyond - farthest > 2 * bits)
-    offsets = np.arange(len(tiles), dtype=np.int32)[:, None, None] * candidates.shape[1]
-    return candidates.take((near & bits) + offsets), sure
+    places = np.bitwise_and(near, bits, dtype=np.intp)
+    places += np.arange(len(tiles))[:, None, None] * candidates.shape[1]
+    return candidates.take(places, mode="wrap"), sure  # `wrap` skips a slower check
