@@ -305,6 +305,16 @@ def test_linear_resampling_is_named(tmp_path, order):
         read_one(tmp_path, image(labels.astype(np.uint8), affine))
 
 
+def test_a_thin_septum_is_not_taken_for_resampling(tmp_path):
+    labels = FULL[0][:, :, 5::4].copy()
+    in_slice = np.ones((3, 3, 1), bool)
+    by_cavity = ndimage.binary_dilation(labels == 1, in_slice, iterations=2)
+    by_rv = ndimage.binary_dilation(labels == 4, in_slice, iterations=6)
+    labels[(labels == 2) & by_rv & ~by_cavity] = 4
+    found = read_one(tmp_path, image(labels, phantom_affine() * [1, 1, 4, 1]))
+    assert found[0][0].cavity_ml == pytest.approx((labels == 1).sum() * 1.25**2 * 8e-3, rel=0.02)
+
+
 def test_forms_that_differ(tmp_path, clean):
     tilt = turn("xz", [13, 0], [2, 0, 0])
     made = image(STACK[0], STACK_AFFINE, sform=tilt @ STACK_AFFINE, qform=STACK_AFFINE)

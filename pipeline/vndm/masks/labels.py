@@ -149,7 +149,7 @@ def film_share(values: np.ndarray, axis: int, thin: float, wall: float | None) -
     before, own, after = runs[:-2], runs[1:-1], runs[2:]
     short = lengths <= max(1, thin)
     films = short & ((own - before) * (after - own) > 0)
-    # A true wall may be thin against the background in places; a pool of blood is not.
+    # A true wall may be thin in places, as a scarred septum is; a pool of blood is not.
     if films[own == wall].sum() > 0.7 * (own == wall).sum():
         wall = None
     pools = [
@@ -158,7 +158,7 @@ def film_share(values: np.ndarray, axis: int, thin: float, wall: float | None) -
         if label != wall
         and lengths[(own == label) & ~short].sum() > lengths[own == label].sum() / 3
     ]
-    films &= np.isin(own, pools) | (before * after != 0)
+    films &= np.isin(own, pools) | ((before * after != 0) & (own != wall))
     return float(films.sum() / max(2 * (runs == 0).sum(), 1))
 
 
