@@ -20,6 +20,8 @@ MIN_TAGGED_SHARE = 0.48  # tags cover the body, while ringing and ribs are local
 MIN_CONTRAST = 0.03  # of the fundamental over the mean; 0.5 for fresh sinusoidal tags
 CLEAR_CONTRAST = 0.12  # the phase of fainter stripes turns wherever an edge passes
 FADED = 0.97  # even a mouse's short beat fades tags by more than this
+PLAINLY_FADED = 0.85
+BESIDE_BLOOD_SHARE = 0.2  # blood may fill most of a small image, and have lost its tags already
 MOVED = 0.7  # radians
 
 
@@ -172,7 +174,8 @@ def _behaves_as_tags(series: Series, wave: np.ndarray, phase: float) -> bool:
     moved = tissue & (turns > MOVED) & (strength[2] > 0.35 * contrast[2] * local.mean[2])
     moves = contrast[0] > CLEAR_CONTRAST and (moved & tagged).mean() > 0.005
     changes = contrast[2] < FADED * contrast[0] or moves
-    covers = tagged[tissue].mean() > MIN_TAGGED_SHARE
+    plainly_fades = contrast[0] > CLEAR_CONTRAST and contrast[2] < PLAINLY_FADED * contrast[0]
+    covers = tagged[tissue].mean() > (BESIDE_BLOOD_SHARE if plainly_fades else MIN_TAGGED_SHARE)
     added = _is_added(aligned[0], strength[0], local.mean[0])
     return bool(coherent and covers and changes and not added)
 
