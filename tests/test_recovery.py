@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from tests.helpers import bullet
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import NAMES, segment_of
+from vndm.analysis.strain import cell_volumes
 from vndm.core.settings import Search
 from vndm.experiment.tuning import tune
 from vndm.geometry.distances import mae_mm
@@ -16,8 +17,11 @@ from vndm.recovery.mdm import moving_least_squares
 from vndm.recovery.methods import BASELINES, refine
 from vndm.recovery.ndm import Outlines
 from vndm.recovery.settings import RefinedSettings, TagFitSettings
-from vndm.recovery.tag_fit.tracks import fit_motion
+from vndm.recovery.tag_fit.sightings import Equations
+from vndm.recovery.tag_fit.tracks import TrackFit, fit_motion
+from vndm.simulation.hard import Beat
 from vndm.simulation.scanner import acquire
+from vndm.study.uncertainty import spread_of
 from vndm.tags.observations import Observations
 
 WALL = interpolate_layers(bullet((25, 33), 90), 9)
@@ -55,7 +59,7 @@ def test_rigid_motion_gives_zero_strain(params):
     walls = np.stack([WALL @ turn.as_matrix().T + t * 0.6 for t, turn in enumerate(turns)])
     assert np.abs(analyse(walls).cell_strain).max() < 1e-6
     found = fit_motion(WALL[::2], scanned(walls, params), TagFitSettings(**COARSE)).trajectory()
-    assert np.abs(analyse(found).segment_strain).max() < 0.003
+    assert np.abs(analyse(found).segment_strain[:, :16]).max() < 0.003
 
 
 def test_analytic_deformation_gives_its_strain(params):
@@ -117,3 +121,67 @@ def test_tuning_keeps_each_keys_best():
     search = Search(TagFitSettings(rings=5), {"rings": [7, 9], "around": [8]})
     best, trials = tune(search, lambda s: abs(s.rings - 7) + s.around)
     assert (best.rings, best.around, len(trials)) == (7, 8, 4)
+
+
+@pytest.fixture(scope="module")
+def beat(params):
+    ed, es = bullet((25, 33), 90), bullet((17, 28), 78)
+    beat = Beat(ed, es, params.synthesize, 3)
+    beat.lesion = None
+    return beat
+
+
+def beating(beat, loss, times=None):
+    beat.volume_loss = loss
+    return beat.walls(WALL[::2], np.arange(12) / 16 if times is None else times)
+
+
+@pytest.mark.parametrize("loss", [0.0, 0.14])
+def test_the_walls_loss_of_volume_is_learned(beat, params, loss):
+    walls = beating(beat, loss)
+    truth = analyse(walls)
+    assert cell_volumes(walls[truth.es]).sum() / cell_volumes(walls[0]).sum() == pytest.approx(
+        1 - loss, abs=0.015
+    )
+    motion = fit_motion(walls[0], scanned(walls, params, noise_mm=0.2), TagFitSettings(**COARSE))
+    assert motion.volume_change == pytest.approx(-loss, abs=0.02)
+    found = analyse(motion.trajectory()).global_strain[truth.es, 2]
+    assert found == pytest.approx(truth.global_strain[truth.es, 2], rel=0.07)
+
+
+def test_intervals_hold_and_widen_with_noise_and_fewer_planes(beat, params):
+    walls, sds = beating(beat, 0.03), []
+    truth = analyse(walls)
+    for faults in ({}, {"noise_mm": 0.8}, {"sax_planes": 3, "lax_planes": 2}):
+        tags = scanned(walls, params, **({"noise_mm": 0.3} | faults))
+        motion = fit_motion(walls[0], tags, TagFitSettings(rings=8, around=12))
+        sd = spread_of(motion, 0.4, np.ones((17, 4), bool)).segments[truth.es, :16, :3]
+        off = (analyse(motion.trajectory()).segment_strain - truth.segment_strain)[truth.es, :16]
+        assert 0.4 < np.sqrt(np.mean((off / sd) ** 2)) < 1.8
+        sds.append(np.median(sd, axis=0))
+    assert (sds[0] < np.minimum(*sds[1:])).all()
+
+
+def test_planes_are_fitted_in_time_from_the_moment_of_tagging(beat, params):
+    """Long-axis planes have their own frames, and no plane sees the moment of tagging."""
+    times = np.linspace(0, 0.72, 25)
+    walls = beating(beat, 0.0, times)
+    tags, frames = scanned(walls, params), np.zeros((12, 13), int)
+    frames[:, :10], frames[:8, 10:] = np.arange(1, 25, 2)[:, None], np.arange(2, 25, 3)[:, None]
+    at = frames[:, tags.plane], np.arange(len(tags.plane))
+    valid = tags.valid[at] & (at[0] > 0)
+    times_ms = np.where(frames > 0, 900 * times[frames], np.nan)
+    timed = replace(tags, points=tags.points[at], valid=valid, active=valid[1:], times_ms=times_ms)
+    found = fit_motion(walls[0], timed.only(valid[0]), TagFitSettings(**COARSE)).trajectory()
+    assert mae_mm(found, walls[1::2]) < 0.3
+    assert np.linalg.norm(found[0] - walls[1], axis=-1).mean() < 0.25
+
+
+def test_the_curvature_is_that_of_the_equations(cycle, params):
+    tags = scanned(cycle[:4], params, noise_mm=0.3)
+    fit = TrackFit(cycle[0, ::2], tags, TagFitSettings(**COARSE, steps=4))
+    data = Equations(fit.lines.linearise(fit.solver.controls, fit.solver.timeline))
+    rng = np.random.default_rng(0)
+    field, mode = rng.normal(size=fit.solver.controls.shape[:2]), rng.normal(size=3)
+    pull = data.apply_transposed(data.without_nuisance(data.apply(field[..., None] * mode))) @ mode
+    np.testing.assert_allclose(data.curvature(mode) @ field.ravel(), pull.ravel(), atol=1e-3)

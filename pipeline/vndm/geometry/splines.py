@@ -97,7 +97,9 @@ class BasisAt:
 
     def single(self) -> "BasisAt":
         """In single precision, which halves the time of most products."""
-        along, around, depth = (f.astype(np.float32) for f in (self.along, self.around, self.depth))
+        along, around, depth = (
+            np.asarray(f, np.float32) for f in (self.along, self.around, self.depth)
+        )
         return BasisAt(along, around, depth, self.columns, self.surface_controls)
 
     def surface(self, du: int = 0, dv: int = 0) -> sparse.csr_array:

@@ -4,7 +4,7 @@ Where they do not, the mask may be at fault as well, so its own error takes its 
 """
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, softmax
 
 from vndm.core.arrays import Points, Wall, dot, unit
 from vndm.geometry.locate import locate
@@ -18,6 +18,7 @@ ENDS_WORSE = 2.0  # the apex of a mask is this many sds less certain than its si
 STRAY_SHARE = 0.01
 SHIFT_SDS_MM = np.array([0.1, 0.4, 0.8, 1.5, 3.0])
 SHIFT_SD_ODDS = np.log([8, 1, 1, 1, 0.5])
+ODD_ONE_OUT, ODD_ONE_SHARE = 3, 0.02  # which of those sds it has, and how often
 THROUGH_PLANE = 0.7  # of the sd within the plane
 TRIALS_MM = np.arange(-7.2, 7.21, 0.3)
 MOST_TAGS = 60  # per plane
@@ -38,13 +39,17 @@ def footprint_shifts(
     totals = SHIFT_SDS_MM[:, None] ** 2 + mask_variance
     priors = -(trials**2).sum(axis=1) / (2 * totals[..., None])
     joints = likelihood + priors - logsumexp(priors, axis=2, keepdims=True)
-    best = (logsumexp(joints, axis=2).sum(axis=1) + SHIFT_SD_ODDS).argmax()
-    posterior = np.exp(joints[best] - logsumexp(joints[best], axis=1, keepdims=True))
+    evidence = logsumexp(joints, axis=2)
+    # One breath-hold may be far worse than the rest.
+    alone = evidence[ODD_ONE_OUT] + np.log(ODD_ONE_SHARE)
+    usual = (np.logaddexp(evidence, alone).sum(axis=1) + SHIFT_SD_ODDS).argmax()
+    best = np.where(alone > evidence[usual], max(usual, ODD_ONE_OUT), usual), np.arange(len(axes))
+    posterior = softmax(joints[best], axis=1)
     means = posterior @ trials
     spread = np.einsum("pt,ti,tj->pij", posterior, trials, trials)
     spread -= means[:, :, None] * means[:, None]
-    variance = SHIFT_SDS_MM[best] ** 2
-    share = (variance / totals[best])[:, None, None]
+    variance = SHIFT_SDS_MM[best[0], None, None] ** 2
+    share = variance / totals[best][:, None, None]
     within = share**2 * spread + variance * (1 - share) * np.eye(2)
     through = THROUGH_PLANE**2 * variance * np.einsum("pi,pj->pij", *[observations.normals] * 2)
     covariance = axes.swapaxes(1, 2) @ within @ axes + through + 1e-4 * np.eye(3)

@@ -66,7 +66,7 @@ class Equations:
 
     def __init__(self, sightings: Sightings) -> None:
         self.sightings, basis = sightings, sightings.basis
-        self.surface = basis.surface().astype(np.float32)
+        self.surface = basis.single().surface()
         self.timing = sightings.timing.astype(np.float32)
         self.controls = basis.surface_controls // len(self.timing)
         loadings = sightings.directions[:, :, None] * basis.depth[:, :1, :, None]

@@ -4,12 +4,14 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 SYSTOLE_MS = 350.0
+START_POWER = 1.7  # until the first knot, the motion grows with this power of time
 CLOCK_TERMS = 3
 # A series' unknowns are its shift, then its clock. Gains average zero, or the prior would shrink
 # the field and leave the motion to them.
 GAIN = 3
 # Between breath-holds: the beat's strength, its pace, and its further pace in diastole.
-CLOCK_SDS = np.array([0.02, 0.015, 0.03])
+CLOCK_SDS = np.array([0.012, 0.015, 0.03])
+CLOCK_FREEDOM = 2.0  # how many series those count as
 
 
 class Timeline:
@@ -18,11 +20,7 @@ class Timeline:
     def __init__(self, knots: np.ndarray) -> None:
         self.knots = knots
         at, values = np.append(0, knots), np.eye(len(knots) + 1)[:, 1:]
-        # A beat starts between from rest and at full speed: the mean of those two splines.
-        starts = [(order, np.zeros(len(knots))) for order in (1, 2)]
-        splines = [CubicSpline(at, values, bc_type=(start, "natural")) for start in starts]
-        self._spline = splines[0]
-        self._spline.c = (splines[0].c + splines[1].c) / 2
+        self._spline = CubicSpline(at, values, bc_type="natural")
 
     @classmethod
     def covering(cls, times: np.ndarray, latest: float, skip_first: bool = False) -> "Timeline":
@@ -39,9 +37,12 @@ class Timeline:
 
     def weights(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
         """(time, knot). The field stands still beyond the last knot."""
-        within = (times >= 0) & (times <= self.knots[-1])
         values = self._spline(np.clip(times, 0, self.knots[-1]), derivative)
-        return values * within[:, None] if derivative else values
+        early, share = times < self.knots[0], np.clip(times / self.knots[0], 0, 1)
+        rate = START_POWER / self.knots[0] if derivative else 1
+        values[early] = 0
+        values[early, 0] = rate * share[early] ** (START_POWER - derivative)
+        return values * (times <= self.knots[-1])[:, None] if derivative else values
 
     def bending(self) -> np.ndarray:
         """Rows of second differences, scaled as if the beat had 20 even steps."""
@@ -74,7 +75,9 @@ class Clocks:
     def learn(self) -> None:
         """Breath-holds that are alike are held closer together, and unlike ones less."""
         spread = (self.free * (self.values - self.mean) ** 2).sum(axis=0)
-        self.sds = np.sqrt((1.5 * spread + 0.5 * CLOCK_SDS**2) / (self.free.sum(axis=0) + 0.5))
+        self.sds = np.sqrt(
+            (spread + CLOCK_FREEDOM * CLOCK_SDS**2) / (self.free.sum(axis=0) + CLOCK_FREEDOM)
+        )
 
     def levers(self) -> np.ndarray:
         """How each instant's time changes with the two paces."""

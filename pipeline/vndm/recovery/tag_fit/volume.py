@@ -12,7 +12,7 @@ LET_GO_AT = 0.05
 LINEAR_BELOW = 0.5
 LOOSE_AT_FIRST = 8.0  # times the sd, until gamma has been measured
 # Most walls nearly keep their volume, and some lose much blood: (share, mean, sd) of gamma.
-WALLS = np.array([[0.5, -0.005, 0.012], [0.5, -0.07, 0.05]])
+WALLS = np.array([[0.6, -0.005, 0.012], [0.4, -0.07, 0.05]])
 
 
 class VolumeTerm:
