@@ -6,6 +6,7 @@ import pytest
 from tests.helpers import ROOT, bullet
 from vndm.settings.params import load_params
 from vndm.simulation.cycle import paper_cycle
+from vndm.study.simulated import phantom_walls
 
 
 @pytest.fixture(scope="session")
@@ -25,3 +26,9 @@ def cycle(params):
     """A small analytic heart with the paper's motion."""
     ed, es = bullet((25, 33), 90, (20, 24)), bullet((17, 28), 78, (20, 24))
     return paper_cycle(ed, es, params.synthesize)
+
+
+@pytest.fixture(scope="session")
+def phantom(params):
+    """A made-up heart's walls at ED and ES."""
+    return phantom_walls(params, 0)

@@ -16,8 +16,9 @@ LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
 SLAB = (np.arange(4, dtype=np.float32) + 0.5) / 4 - 0.5
 EDGE_WIDTH_MM = 2.2  # over which a border fades, from blur and from doubt about its place
 TOWARDS_IMAGE = 1.5  # pixels' worth of pull on a local level, towards its image's
-PURITY = (0.35, 0.85)  # the share of muscle from which a pixel begins to count, and counts whole
+PURITY = (0.6, 0.97)  # the share of muscle from which a pixel begins to count, and counts whole
 OUTLIER_SDS = 3.0
+NOT_ABSORBED = 0.7  # the share of a change of the angles that the fitted levels do not take up
 LEVELS = ("muscle", "first_tags", "second_tags", "blood", "outside", "still_tags")
 
 
@@ -50,7 +51,7 @@ class Pixels:
 def pixels_of(
     cells: Cells, geometry: Geometry, stack: Stack, offsets: np.ndarray, edges: np.ndarray
 ) -> Pixels:
-    """`offsets` (series, direction) adds to the angles; `edges` (cell, 2) moves borders inwards."""
+    """`offsets` (cell, direction) adds to the angles; `edges` (cell, 2) moves borders inwards."""
     series = cells.series
     corners, normal = stack.corners[series].swapaxes(1, 2), stack.normals[series]
     depths = geometry.depths.copy()
@@ -68,7 +69,7 @@ def pixels_of(
     height *= stack.thickness[series] / (muscle + 0.05)
     waves = stack.waves[series].astype(np.float32)
     deformed = waves @ geometry.undo
-    phases = (stack.phases + offsets)[series]
+    phases = stack.phases[series] + offsets
     centre = np.einsum("ndi,ni->dn", waves, geometry.origin) + phases.T
     # A thick slice shows the tags of that part of it which is muscle.
     angles = centre[:, None] + np.moveaxis(deformed @ corners, 0, 2)
@@ -182,7 +183,7 @@ class Appearance:
         )
         slopes = -pixels.muscle * sin * steepness
         self._learn(profile, pixels.muscle, cos, contrast, left, weight)
-        curvature = np.einsum("apn,bpn->nab", slopes * weight, slopes)
+        curvature = NOT_ABSORBED * np.einsum("apn,bpn->nab", slopes * weight, slopes)
         return Evidence(
             curvature, np.einsum("apn,pn->na", slopes, weight * left), contrast.T, noise
         )

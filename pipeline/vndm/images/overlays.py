@@ -18,9 +18,7 @@ def tag_lines(fit: ImageFit, series: int) -> Polylines:
     centre = view.places(np.array(view.pixels.shape[1:]) / 2)
     reach = float(np.linalg.norm(view.spacing_mm * view.pixels.shape[1:])) / 2
     lines = []
-    for wave, phase in zip(
-        view.waves, view.phases + fit.term.offset[series, : len(view.waves)], strict=True
-    ):
+    for direction, (wave, phase) in enumerate(zip(view.waves, view.phases, strict=True)):
         size = np.linalg.norm(wave)
         first = (np.pi - centre @ wave - phase) % (2 * np.pi) / size
         across = (
@@ -31,7 +29,9 @@ def tag_lines(fit: ImageFit, series: int) -> Polylines:
             / size
         )
         along = np.arange(-reach, reach, LINE_STEP_MM)[:, None] * np.cross(view.normal, wave / size)
-        lines.append((centre + across[:, None, None] * wave / size + along).reshape(-1, 3))
+        points = (centre + across[:, None, None] * wave / size + along).reshape(-1, 3)
+        offsets = fit.term.offsets_at(np.full(len(points), series), points - shift)
+        lines.append(points - offsets[:, direction, None] * wave / size**2)
     seeds = np.concatenate(lines) - shift
     index = np.flatnonzero(fit.near_wall(seeds))
     breaks = np.flatnonzero(np.diff(index) > 1) + 1

@@ -10,7 +10,10 @@ from vndm.recovery.tag_fit.reference import Reference
 from vndm.recovery.tag_fit.sightings import Equations, Nuisance, Sightings
 from vndm.recovery.tag_fit.timeline import GAIN, Clocks, Timeline
 
-OFFSET_SD = 0.1  # radians: of the pattern in the heart, against that in still tissue
+EARLY_SHARE = 0.6
+# Radians by which the pattern in the heart departs from that in still tissue: at the heart's
+# centre, and further over SLOPE_MM along the rows and the columns.
+OFFSET_SDS, SLOPE_MM = np.array([0.2, 0.12, 0.12]), 40.0
 SHIFT_STEP_MM = 1.0
 NEWTON_STEPS = 2
 LEAST_CURVATURE = 1e-3  # of the median, for a cell to be worth its cost
@@ -26,10 +29,12 @@ class ImageTerm:
         pace = np.nan_to_num(beats[stack.leader] / beats - 1).clip(-0.3, 0.3)
         self.clocks = Clocks(stack.times, stack.series, stack.leader, pace, free=True)
         times = stack.views[stack.leader].times_ms
-        self.timeline = Timeline.covering(times, float(self.clocks.warped().max()))
+        # Tying an early first image to the second tells motion from an offset of the pattern.
+        early = times[0] < EARLY_SHARE * times[1]
+        self.timeline = Timeline.covering(times, float(self.clocks.warped().max()), early)
         self.shift, self.shift_mean = np.zeros((count, 3)), np.zeros((count, 3))
         self.shift_precision = np.tile(1e4 * np.eye(3), (count, 1, 1))
-        self.offset, self.offset_sd = np.zeros((count, 2)), OFFSET_SD
+        self.offset, self.offset_sds = np.zeros((count, 2, 3)), OFFSET_SDS
 
     def nearest_knots(self) -> np.ndarray:
         return np.abs(self.clocks.warped()[:, None] - self.timeline.knots).argmin(axis=1)
@@ -51,8 +56,17 @@ class ImageTerm:
             cells = cells.only(geometry.depths.min(axis=1) > -band_mm)
         return cells
 
+    def _offset_terms(self, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        within = np.einsum("ni,nia->na", origins, self.stack.axes[series]) / SLOPE_MM
+        return np.column_stack([np.ones(len(within)), within]).astype(np.float32)
+
+    def offsets_at(self, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """(point, direction): the pattern's offset in muscle that came from these places."""
+        return np.einsum("ndk,nk->nd", self.offset[series], self._offset_terms(series, origins))
+
     def pixels(self, cells: Cells, geometry: Geometry, edges: np.ndarray | None = None) -> Pixels:
-        offsets = self.offset + np.einsum("sdi,si->sd", self.stack.waves, self.shift)
+        offsets = np.einsum("sdi,si->sd", self.stack.waves, self.shift)[cells.series]
+        offsets += self.offsets_at(cells.series, geometry.origin)
         edges = np.zeros((len(cells.instant), 2)) if edges is None else edges
         return pixels_of(cells, geometry, self.stack, offsets, edges)
 
@@ -68,7 +82,9 @@ class ImageTerm:
         moves = self.clocks.moves(
             cells.instant[kept], geometry.moved[kept], geometry.velocity[kept]
         )
-        slopes = [root @ (self.stack.waves[series] - waves), directions @ moves, root]
+        terms = self._offset_terms(series, geometry.origin[kept])
+        by_offset = (root[..., None] * terms[:, None, None]).reshape(len(root), 2, -1)
+        slopes = [root @ (self.stack.waves[series] - waves), directions @ moves, by_offset]
         basis = geometry.basis
         factors = (part[kept] for part in (basis.along, basis.around, basis.depth, basis.columns))
         sightings = Sightings(
@@ -82,27 +98,26 @@ class ImageTerm:
         return sightings, kept
 
     def _series_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        variances = np.hstack(
-            [self.clocks.variances(), np.full_like(self.offset, self.offset_sd**2)]
-        )
-        precision = np.zeros((len(self.shift), 8, 8))
+        count = len(self.shift)
+        # One series' pattern may be far worse than the others', so its own offset widens its prior.
+        offset_variances = (self.offset_sds**2 + self.offset**2 / 2).reshape(count, -1)
+        variances = np.hstack([self.clocks.variances(), offset_variances])
+        precision = np.zeros((count, 3 + variances.shape[1], 3 + variances.shape[1]))
         precision[:, :3, :3] = self.shift_precision
-        precision[:, 3:, 3:] = np.eye(5) / variances[:, None]
-        parts = [self.shift - self.shift_mean, self.clocks.values - self.clocks.mean, self.offset]
-        return precision, np.hstack(parts)
+        precision[:, 3:, 3:] = np.eye(variances.shape[1]) / variances[:, None]
+        clocks, offsets = self.clocks.values - self.clocks.mean, self.offset.reshape(count, -1)
+        return precision, np.hstack([self.shift - self.shift_mean, clocks, offsets])
 
     def update(self, data: Equations, step: np.ndarray) -> None:
         (series,) = data.nuisance_steps(step)
         self.shift = self.shift + series[:, :3].clip(-SHIFT_STEP_MM, SHIFT_STEP_MM)
         self.clocks.values = self.clocks.values + series[:, 3:6].clip(-0.05, 0.05)
-        self.offset = self.offset + series[:, 6:].clip(-0.5, 0.5)
+        self.offset = self.offset + series[:, 6:].clip(-0.5, 0.5).reshape(self.offset.shape)
 
     def learn(self) -> None:
         self.clocks.learn()
-        seen = self.offset[self.stack.has_direction]
-        self.offset_sd = float(
-            np.sqrt((1.5 * seen @ seen + 0.5 * OFFSET_SD**2) / (len(seen) + 0.5))
-        )
+        typical = 1.5 * np.median(np.abs(self.offset[self.stack.has_direction]), axis=0)
+        self.offset_sds = np.maximum(typical, OFFSET_SDS / 8)
 
 
 def _square_root(curvature: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -109,6 +109,7 @@ class Stack:
         self.series = np.concatenate([np.full(len(v.times_ms), n) for n, v in enumerate(views)])
         self.times = np.concatenate([view.times_ms for view in views])
         self.normals = np.array([view.normal for view in views], np.float32)
+        self.axes = np.array([view.heart_from_pixel[:3, :2] / view.spacing_mm for view in views])
         self.thickness = np.array([view.thickness_mm for view in views], np.float32)
         # Line tags are a grid whose second direction says nothing.
         self.waves, self.phases = np.zeros((len(views), 2, 3)), np.zeros((len(views), 2))
