@@ -97,7 +97,7 @@ def test_refusals(study, tmp_path, change, message):
 
 def test_late_tags_a_missing_frame_and_no_orientation(study, result, tmp_path):
     mask = nib.load(study / "ed_mask.nii.gz")
-    plain = np.diag([-1.25, 1.25, 2, 1])
+    plain = np.diag([1.25, 1.25, 2, 1])
     nib.save(nib.Nifti1Image(np.asarray(mask.dataobj), plain), tmp_path / "mask.nii.gz")
     tags = moved_by(pd.read_csv(study / "tags.csv"), plain @ np.linalg.inv(mask.affine))
     late = (tags["tag"] % 10 == 0) & (tags["frame"] < 5)

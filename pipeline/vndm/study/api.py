@@ -24,7 +24,7 @@ from vndm.study.fitted import Fitted
 from vndm.study.from_table import fit_table
 from vndm.study.paths import check_points, path_table
 from vndm.study.placement import Placement
-from vndm.study.trust import assess, doubts
+from vndm.study.trust import assess, doubts, weigh_mirroring
 from vndm.study.uncertainty import spread_of
 from vndm.study.wall import StudyWall, fit_wall
 from vndm.tags.inputs import read_points, read_tags
@@ -66,8 +66,6 @@ def recover(
         wall = fit_wall(Path(mask), settings, lps)
         if wall.ventricle.other_world is None:  # otherwise the tags must first choose the world
             _insertion(rv_insertion, wall.placement)
-            if named:
-                check_points(*named, wall.placement)
         fitted = fit(wall)
         result = _analysed(fitted, named, rv_insertion, engineering, bool(model))
     for finding in sorted(result.summary["findings"], key=lambda one: one["level"] == "serious"):
@@ -140,11 +138,13 @@ def _analysed(
     if engineering:
         peaks = {key: green[key] for key in ("peak_ecc", "peak_ell", "peak_err")}
         green |= {key: x + x**2 / 2 for key, x in peaks.items() if x is not None}
+    # Points at ED miss a mask of another phase, and that finding names the cause.
+    wrong_phase = any(finding.code == "mask_wrong_phase" for finding in fitted.findings)
     findings: list[Finding] = [
-        *wall.findings,
+        *weigh_mirroring(wall.findings, green["peak_twist_deg"]),
         *fitted.findings,
         *unseen,
-        *(check_points(*named, placement) if named else []),
+        *(check_points(*named, placement) if named and not wrong_phase else []),
         *doubts(fitted, walls),
         *implausible(green, wall.ventricle.oriented),
     ]

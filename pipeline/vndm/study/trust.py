@@ -1,5 +1,6 @@
 """How far to trust a recovery, with no ground truth."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ FEW_TAGS = 5
 POOR_MM = 1.5
 WEAK_MM, WEAK_TIMES_USUAL = 0.5, 2.0
 FOLDED_SHARE = 0.001
+CLEAR_TWIST_DEG = 3.0
 
 
 def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dict[str, Any]:
@@ -77,6 +79,17 @@ def doubts(fitted: Fitted, walls: Trajectory) -> list[Finding]:
         message = f"{folded:.1%} of the wall folds over in some frame; strain there is wrong."
         found.append(Finding("wall_folds", "serious" if folded > 0.02 else "warning", message))
     return found
+
+
+def weigh_mirroring(findings: list[Finding], twist_deg: float | None) -> list[Finding]:
+    """The sense of a clear twist speaks for or against what the mask's shape suggests."""
+    if twist_deg is None or abs(twist_deg) < CLEAR_TWIST_DEG:
+        return findings
+    if twist_deg > 0:
+        return [one for one in findings if one.code != "looks_mirrored"]
+    return [
+        replace(one, level="serious") if one.code == "looks_mirrored" else one for one in findings
+    ]
 
 
 def _folded_share(ed: Wall, walls: Trajectory) -> float:

@@ -8,16 +8,18 @@ import numpy as np
 from vndm.analysis.certainty import Spread
 from vndm.analysis.segments import APICAL, BASAL, SEGMENTS, segment_weights
 from vndm.analysis.strain import cell_edges, cell_means, directions_in_cells
-from vndm.core.arrays import Points, Vector, dot
+from vndm.core.arrays import Points, Vector, dot, unit
 from vndm.geometry.mesh import material_grid, triangles
 from vndm.recovery.tag_fit.motion import Motion
 
 COARSE = (3, 19, 24)
 # Per measure (ecc, ell, err, rotation): what the posterior leaves out, as a share of the value.
-UNMODELLED = np.array([0.012, 0.02, 0.03, 0.02])
+UNMODELLED = np.array([0.008, 0.025, 0.01, 0.02])
 # Per mm of the mask's error, likewise: it tilts the directions and moves the segments' borders.
-PER_MASK_MM = np.array([0.02, 0.04, 0.04, 0.1])
-SHARED_BY_SEGMENTS = 0.4  # the share of those errors that a mean over the wall keeps
+PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
+VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
+SLIDING_MISSED = 0.4  # tags see too little of how the layers' sliding varies
+SHARED_BY_SEGMENTS = 0.5  # the share of those errors that a mean over the wall keeps
 MOSTLY_PRIOR = 0.5  # the share of the prior's variance that is left
 USELESS_ECC_SD = 0.025
 UNMODELLED_PATH, PATH_PER_MASK_MM = 0.004, 0.008
@@ -57,13 +59,11 @@ class _Linearised:
         rotation = self._by_segment(_from_ring_centre(cell_means(self.shapes)), turning)
         return np.stack([*strains, rotation], axis=2)
 
-    def hidden_err(self) -> np.ndarray:
-        """(frame, segment): half the posterior variance of F n, along the radial n."""
-        slopes = (cell_edges(self.shapes) @ self.in_cells[..., 2:].astype(np.float32))[..., 0]
-        root = self.motion.root.reshape(slopes.shape[-1], -1)
-        squares = (slopes.reshape(-1, len(root)) @ root).reshape(slopes[..., 0].size, 3, -1) ** 2
-        by_segment = self.weights.reshape(len(self.weights), -1) @ squares.sum(axis=1)
-        return self.motion.variances @ by_segment.T / 2
+    def sheared_err(self) -> np.ndarray:
+        """(frame, segment): the part of Err that is sliding of the layers, and not thickening."""
+        around, along, across = np.moveaxis(self.stretched, -1, 0)
+        sliding = dot(across, across) - dot(across, unit(np.cross(around, along))) ** 2
+        return np.tensordot(sliding / 2, self.weights, ((1, 2, 3), (1, 2, 3)))
 
     def values(self) -> tuple[np.ndarray, np.ndarray]:
         """The measures (frame, segment, measure), and their change per mm through the wall."""
@@ -113,12 +113,13 @@ def spread_of(
     values, per_mm = linear.values()
     size = np.maximum(np.abs(values), np.sqrt((values[:, :16] ** 2).mean(axis=1, keepdims=True)))
     beyond = size**2 * (UNMODELLED**2 + (PER_MASK_MM * surface_sd_mm) ** 2)
-    beyond += (per_mm * surface_sd_mm) ** 2 / 2  # the mean of two surfaces' errors
+    beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
     fitted = _variance(motion, loadings)
     whole, apical, basal = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
     twist = _variance(motion, apical - basal)[:, 3] + 2 * shared[1:, :, 3].sum(axis=0)
     swelling = ((1 + 2 * values[..., 2]) * motion.volume_sds[:, None]) ** 2
+    swelling += (SLIDING_MISSED * linear.sheared_err()) ** 2
     beyond[..., 2] += swelling
     shared[0, :, 2] += swelling @ pooling[0, :, 2]
     cavity = _loadings(motion, linear.cavity_rows())

@@ -8,8 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
-
-import openpyxl
+from typing import Any
 
 from vndm.core.errors import VndmError
 
@@ -69,6 +68,8 @@ def _splits(text: str) -> Iterator[Rows]:
 
 
 def _sheets(path: Path, content: bytes) -> Iterator[Rows]:
+    import openpyxl  # slow to import, and most tables are text
+
     try:
         _check_archive(path, content)
         with warnings.catch_warnings():
@@ -93,7 +94,7 @@ def _check_archive(path: Path, content: bytes) -> None:
             raise VndmError(f"{path} names a path outside itself. Save it again as xlsx or CSV.")
 
 
-def _cells(path: Path, sheet: "openpyxl.worksheet._read_only.ReadOnlyWorksheet") -> Rows:
+def _cells(path: Path, sheet: Any) -> Rows:
     sheet.reset_dimensions()  # the stated size is often wrong
     rows: Rows = []
     cells = 0
