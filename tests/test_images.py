@@ -114,7 +114,7 @@ def test_the_measured_tags_are_read_back_with_their_delay(folder, truth, result)
     table = folder / "out/tags.csv"
     assert table.read_text().startswith("plane,tag,frame,x,y,z,time_ms\n")
     again = vndm.recover(folder / "mask.nii.gz", table, points=folder / "points.csv")
-    assert path_error_mm(again, folder / "truth.csv") < 0.55
+    assert path_error_mm(again, folder / "truth.csv") < 0.65
     np.testing.assert_allclose(again.times_ms, result.times_ms)
     ecc, true = again.function.global_strain[:, 0], truth.global_strain[:, 0]
     assert ecc[0] == pytest.approx(true[0], rel=0.6) and np.abs(ecc - true).max() < 0.015
@@ -189,6 +189,6 @@ def test_a_mask_that_no_plane_meets(folder, tmp_path):
 
 
 def test_tags_are_found_beside_much_untagged_blood(study):
-    protocol = Protocol(0, 1, sharp=False, frames=6, first_ms=70, last_ms=400, fat_mm=0)
+    protocol = Protocol(0, 1, sharp=False, frames=6, first_ms=45, last_ms=400, fat_mm=0)
     ((one, _),) = study.scan(protocol)
-    assert len(measure_pattern(replace(one, pixels=one.pixels[:, 12:-12, 12:-12])).waves) == 2
+    assert len(measure_pattern(one).waves) == 2

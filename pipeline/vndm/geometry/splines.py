@@ -95,6 +95,10 @@ class BasisAt:
     columns: np.ndarray
     surface_controls: int
 
+    def only(self, points: np.ndarray) -> "BasisAt":
+        along, around, depth = self.along[points], self.around[points], self.depth[points]
+        return BasisAt(along, around, depth, self.columns[points], self.surface_controls)
+
     def single(self) -> "BasisAt":
         """In single precision, which halves the time of most products."""
         along, around, depth = (

@@ -144,9 +144,9 @@ class Placing:
     def __init__(self, borders: Borders, shifts: Points, surface_sd_mm: float) -> None:
         self.borders, count = borders, len(shifts)
         self.mask_variance = surface_sd_mm**2 + ANATOMY_SD_MM**2
-        rows = np.zeros((len(borders.series), count, 3))
-        rows[np.arange(len(rows)), borders.series] = borders.inward
-        rows = rows.reshape(len(rows), 3 * count)
+        rows = (np.eye(count)[borders.series, :, None] * borders.inward[:, None]).reshape(
+            -1, 3 * count
+        )
         seen = borders.offset + rows @ shifts.ravel()
         noise = borders.variance + SECTOR_SD_MM[borders.border] ** 2
         mask, stretch = self._kernel(borders.place, borders.border), np.ones(len(seen))

@@ -66,10 +66,9 @@ class Follower:
             reach = np.hypot(band_mm + 1, SEED_REACH_MM)
             distance, seed = tree.query(place - shifts[series], distance_upper_bound=reach)
             near = np.isfinite(distance)
-            owners = (np.full(near.sum(), number) for number in (instant, series))
-            parts.append(
-                Cells(*owners, at[near], place[near], values[near], self.seeds[seed[near]])
-            )
+            instants_of, series_of = (np.full(near.sum(), one) for one in (instant, series))
+            found = at[near], place[near], values[near], self.seeds[seed[near]]
+            parts.append(Cells(instants_of, series_of, *found))
         return joined(parts)
 
     def follow(

@@ -22,6 +22,7 @@ AMOUNTS = np.linspace(-0.45, 0.3, 31)
 AMOUNT_SD = 0.25
 TEMPER = 0.15  # neighbouring cells share their phase, so each counts for less than it claims
 ROUNDS = 2
+LEAST_CELLS = 20
 VOLUME_SD = 0.028
 
 
@@ -63,6 +64,8 @@ class Start:
     def _frame(self, knot: int, instants: np.ndarray) -> None:
         term = self.term
         cells = term.follower.seed(instants, self.controls[..., knot], term.shift, BAND_MM)
+        if len(cells.instant) < LEAST_CELLS:  # the wall has left these planes
+            return
         cells = self._follow(cells, knot)[0]
         appearance = Appearance(cells, term.stack)
         strongest = self._strongest(knot)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from vndm.geometry.splines import BasisAt
 from vndm.images.appearance import Evidence, Pixels, Profile, pixels_of
 from vndm.images.cells import Cells, Follower, Geometry, joined
 from vndm.images.views import Stack
@@ -85,10 +84,8 @@ class ImageTerm:
         terms = self._offset_terms(series, geometry.origin[kept])
         by_offset = (root[..., None] * terms[:, None, None]).reshape(len(root), 2, -1)
         slopes = [root @ (self.stack.waves[series] - waves), directions @ moves, by_offset]
-        basis = geometry.basis
-        factors = (part[kept] for part in (basis.along, basis.around, basis.depth, basis.columns))
         sightings = Sightings(
-            BasisAt(*factors, basis.surface_controls),
+            geometry.basis.only(kept),
             np.unique(cells.instant, return_inverse=True)[1][kept],
             geometry.timing,
             directions,

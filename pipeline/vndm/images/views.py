@@ -116,7 +116,7 @@ class Stack:
         for number, view in enumerate(views):
             self.waves[number, : len(view.waves)] = view.waves
             self.phases[number, : len(view.waves)] = view.phases
-        self.has_direction = np.abs(self.waves).any(axis=2)
+        self.has_direction: np.ndarray = np.abs(self.waves).sum(axis=2) > 0
         corners = np.array([[-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]])
         self.corners = np.array([corners @ v.heart_from_pixel[:3, :2].T for v in views], np.float32)
         self.leader = max(range(len(views)), key=lambda n: (len(views[n].times_ms), -n))

@@ -63,7 +63,11 @@ def judge_by_pixels(cine: Cine, reader: PixelReader) -> Verdict:
     series = _series(cine, pixels[early:], kept[early:])
     pattern = measure_pattern(series) if len(series.pixels) >= MIN_FRAMES else None
     if pattern is None:
-        return Verdict(cine, NO_TAGS)
+        text = f"{cine.name} is not used: it has stripes, but they do not behave as tags."
+        striped = len(find_waves(pixels[1:2], np.ones(2))) > 0
+        return Verdict(
+            cine, NO_TAGS, findings=[Finding("stripes_not_tags", "note", text)] * striped
+        )
     if cine.images[0].world_from_pixel is None:
         return _lacking(cine, "geometry", "valid position, orientation or pixel spacing")
     if cine.times_ms is None:

@@ -63,7 +63,7 @@ def usable_scan(survey: Survey) -> Scan:
         if verdict.series and verdict.pattern
     ]
     if not tagged:
-        causes = " ".join(finding.message for finding in findings[:3])
+        causes = " ".join([one.message for one in findings if one.level != "note"][:3])
         raise VndmError(
             f"The scan has no tagged series that can be used, among {len(survey.verdicts)}. "
             f"{causes or 'Export the series with SPAMM grid or line tags; a plain cine has none.'} "

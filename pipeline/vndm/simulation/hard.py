@@ -66,7 +66,7 @@ class Beat:
         depth = (xi - inner) / (self.outer(mu, theta) - inner).clip(min=0.01)
         slides = self._slides(mu, theta, depth)
         nearby = ((mu, theta), (mu + STEP, theta), (mu, theta + STEP))
-        halfway, *stepped = (self._slides(*at, depth / 2) for at in nearby)
+        halfway, *stepped = (self._slides(up, turn, depth / 2) for up, turn in nearby)
         slopes = (np.stack(stepped, axis=2) - halfway[:, :, None]) / STEP
         uneven, lag = 1 + self._ripple(0, mu, theta), self._lesion_lag(mu, theta)
         lateness = self.delay * (1 + np.cos(theta - self.late_side) * np.sin(mu)) / 2

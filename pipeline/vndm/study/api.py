@@ -24,7 +24,7 @@ from vndm.study.fitted import Fitted
 from vndm.study.from_table import fit_table
 from vndm.study.paths import check_points, path_table
 from vndm.study.placement import Placement
-from vndm.study.trust import assess, doubts, weigh_mirroring
+from vndm.study.trust import assess, doubts, weighed
 from vndm.study.uncertainty import spread_of
 from vndm.study.wall import StudyWall, fit_wall
 from vndm.tags.inputs import read_points, read_tags
@@ -138,16 +138,14 @@ def _analysed(
     if engineering:
         peaks = {key: green[key] for key in ("peak_ecc", "peak_ell", "peak_err")}
         green |= {key: x + x**2 / 2 for key, x in peaks.items() if x is not None}
-    # Points at ED miss a mask of another phase, and that finding names the cause.
-    wrong_phase = any(finding.code == "mask_wrong_phase" for finding in fitted.findings)
     findings: list[Finding] = [
-        *weigh_mirroring(wall.findings, green["peak_twist_deg"]),
+        *weighed(wall.findings, green),
         *fitted.findings,
         *unseen,
-        *(check_points(*named, placement) if named and not wrong_phase else []),
         *doubts(fitted, walls),
         *implausible(green, wall.ventricle.oriented),
     ]
+    findings += check_points(*named, placement, findings) if named else []
     summary = {
         **stamp("summary", "world"),
         "method": "vndm_refined" if with_model else "tag_fit",

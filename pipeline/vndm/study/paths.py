@@ -11,7 +11,18 @@ from vndm.study.placement import FAR_FROM_WALL_MM, NEAR_WALL_MM, Placement
 from vndm.study.uncertainty import point_sds
 
 
-def check_points(names: list[str], points: Points, placement: Placement) -> list[Finding]:
+def check_points(
+    names: list[str], points: Points, placement: Placement, known: list[Finding]
+) -> list[Finding]:
+    """A serious fault that is `known` may be why the points miss the wall, so it is named first."""
+    try:
+        return _point_findings(names, points, placement)
+    except VndmError as error:
+        causes = [finding.message for finding in known if finding.level == "serious"]
+        raise VndmError(" ".join([*causes, str(error)])) from error
+
+
+def _point_findings(names: list[str], points: Points, placement: Placement) -> list[Finding]:
     if len(points) >= 10:
         placement.check_on_wall(points, "points")
     distances = placement.distances_mm(placement.to_heart(points))

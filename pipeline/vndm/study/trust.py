@@ -18,7 +18,7 @@ FEW_TAGS = 5
 POOR_MM = 1.5
 WEAK_MM, WEAK_TIMES_USUAL = 0.5, 2.0
 FOLDED_SHARE = 0.001
-CLEAR_TWIST_DEG = 3.0
+CLEAR_TWIST_DEG, HIGH_EF = 3.0, 82.0
 
 
 def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dict[str, Any]:
@@ -81,14 +81,14 @@ def doubts(fitted: Fitted, walls: Trajectory) -> list[Finding]:
     return found
 
 
-def weigh_mirroring(findings: list[Finding], twist_deg: float | None) -> list[Finding]:
-    """The sense of a clear twist speaks for or against what the mask's shape suggests."""
-    if twist_deg is None or abs(twist_deg) < CLEAR_TWIST_DEG:
-        return findings
-    if twist_deg > 0:
-        return [one for one in findings if one.code != "looks_mirrored"]
+def weighed(findings: list[Finding], summary: dict[str, Any]) -> list[Finding]:
+    """The motion speaks for or against what the mask's shape alone suggests."""
+    twist, ef = summary["peak_twist_deg"] or 0, summary["ef_percent"] or 0
+    confirmed = {"looks_mirrored": twist < -CLEAR_TWIST_DEG, "mask_looks_systolic": ef > HIGH_EF}
     return [
-        replace(one, level="serious") if one.code == "looks_mirrored" else one for one in findings
+        replace(one, level="serious") if confirmed.get(one.code) else one
+        for one in findings
+        if not (one.code == "looks_mirrored" and twist > CLEAR_TWIST_DEG)
     ]
 
 

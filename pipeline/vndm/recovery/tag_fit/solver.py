@@ -34,6 +34,7 @@ class Solver:
         self.volume = VolumeTerm(reference, settings.volume_sd, len(timeline.knots))
         self.mean = np.zeros((reference.basis.size, 3, len(timeline.knots)))
         self.controls = self.mean.copy()
+        self.state = np.zeros((0, len(timeline.knots)))
 
     def step(self, data: Equations, whiten: bool = False, learn_space: bool = False) -> np.ndarray:
         """Take one step and return it. The first must `whiten`."""

@@ -89,5 +89,7 @@ def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def spread_evenly(tags: Observations, chosen: np.ndarray, limit: int) -> np.ndarray:
     """At most `limit` of the chosen tags, picked by position so that names do not matter."""
     index = np.flatnonzero(chosen)
-    index = index[np.argsort(tags.first_seen()[index] @ [1.0, np.e, np.pi], kind="stable")]
+    index = index[
+        np.argsort(tags.first_seen()[index] @ np.array([1.0, 2.718, 3.142]), kind="stable")
+    ]
     return index[np.linspace(0, len(index) - 1, min(limit, len(index))).round().astype(int)]
