@@ -18,7 +18,7 @@ def test_the_network_alone_fits_a_heart_of_another_size_and_shape(params, tmp_pa
         points[..., :2] *= [1.45, 1.2] * (1 + points[..., 2:] / 150)
         points[..., 0] += 4 * np.sin(points[..., 2] / 15)
     errors = []
-    for epochs, rate in ((1, 1e-9), (40, 0.005)):
+    for epochs, rate in ((1, 1e-9), (60, 0.005)):
         changes = {"epochs": epochs, "learning_rate": rate, "widths": (8,)}
         checkpoint = tmp_path / f"{epochs}.pt"
         train_shape_network(

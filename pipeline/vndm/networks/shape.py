@@ -22,7 +22,8 @@ CONTOUR_NEIGHBOURS = 8
 CONTOUR_GAIN = 10.0  # brings the offsets from a vertex to its nearest contour points near 1
 WIDEST_OVER_MEAN_RADIUS = 1.2
 ASPECT_GAINS = (4.0, 4.0, 0.3)  # an a3 that varies much folds the rings over each other
-DEPARTURE_GAIN = 0.15  # a typical departure from the plain primitive
+# From the plain primitive, and per flow block. Unbounded, one odd heart can wreck the training.
+LARGEST_DEPARTURE, LONGEST_FLOW = 0.6, 0.3
 
 
 class ShapeFreedom(IntEnum):
@@ -101,7 +102,7 @@ class ContourFlow(nn.Module):
         flowed = self.flow(
             surfaces,
             4 * hints.view(*surfaces.shape[:-1], -1),
-            lambda velocity: velocity[..., :1] * frames[..., 0, :] / CONTOUR_GAIN,
+            lambda velocity: LONGEST_FLOW * (velocity[..., :1] / 3).tanh() * frames[..., 0, :],
         )
         return surfaces + _shared_with_neighbours(flowed - surfaces)
 
@@ -153,9 +154,11 @@ class ShapeNetwork(nn.Module):
         side = contours.new_tensor([-1.0, 1.0]).view(2, 1, 1).expand(2, contours.shape[1], 1)
         embedded = self.embed(torch.cat([scaled, side], dim=2).flatten(0, 1))
         features = self.encoder(embedded, contours.flatten(0, 1), hierarchy)[-1][0]
-        codes = self.to_codes(torch.cat([features.mean(dim=0), features.amax(dim=0)])).view(2, -1)
+        pooled = torch.cat([features.mean(dim=0), features.amax(dim=0)])
+        codes = self.to_codes(functional.layer_norm(pooled, pooled.shape)).view(2, -1)
         per_function = [ShapeFreedom.A1_A2] * 2 + [ShapeFreedom.A3] + [ShapeFreedom.OFFSETS] * 2
         opens = [ShapeFreedom.TRANSLATION] * 3 + [ShapeFreedom.ROTATION] * 2 + [ShapeFreedom.SCALE]
         opens += [space for space in per_function for _ in range(KNOTS)]
-        values = DEPARTURE_GAIN * self.head(torch.cat([codes, _profile(scaled)], dim=1))
+        values = self.head(torch.cat([codes, _profile(scaled)], dim=1))
+        values = LARGEST_DEPARTURE * (values / 4).tanh()
         return values * codes.new_tensor([freedom >= space for space in opens])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import trange
 
 from vndm.core.arrays import Wall
@@ -24,6 +24,7 @@ from vndm.shape.warping import Warp
 UNIT_MM = 45.0
 NETWORK_GRID = (16, 20)
 TARGET_POINTS = 500
+MAX_GRADIENT_NORM = 0.2
 MARGINAL_SHARE = 0.15  # of the steps; by then every space is open
 # Most of a Chamfer distance between sparse points is their spacing, which hides the misfit.
 SIDEWAYS_WEIGHT = 0.3
@@ -98,12 +99,15 @@ def train_shape_network(files: list[Path], settings: FitSettings, checkpoint: Pa
             for cloud, hierarchy in phases_of(files[index]):
                 contours, targets = _warped(cloud, Warp(rng))
                 loss = _loss(network(contours, hierarchy, NETWORK_GRID, freedom), targets, settings)
-                if not math.isfinite(loss.item()):
+                optimiser.zero_grad()
+                loss.backward()
+                norm = nn.utils.clip_grad_norm_(
+                    network.parameters(), MAX_GRADIENT_NORM, foreach=True
+                )
+                if not math.isfinite(loss.item() + norm.item()):
                     raise VndmError(
                         "The shape network's loss is not finite. Lower fit.learning_rate."
                     )
-                optimiser.zero_grad()
-                loss.backward()
                 optimiser.step()
         state = {"weights": network.state_dict(), "optimiser": optimiser.state_dict()}
         write_checkpoint(
