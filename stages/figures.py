@@ -51,7 +51,7 @@ def main() -> None:
         "error_over_cycle": (result_figures.error_over_cycle, per_frame),
     }
     film = (out / "beating_wall.gif", truth, found[network], network)
-    calls = [(simulation_figures.write_beating_wall, *film)]
+    calls: list[tuple] = [(simulation_figures.write_beating_wall, *film)]
     calls += [(write_picture, out / f"{title}.png", *call) for title, call in pictures.items()]
     list(in_parallel(operator.call, calls, "figures"))
 

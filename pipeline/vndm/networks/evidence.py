@@ -80,8 +80,8 @@ class Witness(nn.Module):
             -first - along * direction,
             direction,
             low + share[..., 0],
-            torch.lerp(*weights.unbind(2), nearer),
-            torch.lerp(*terms.unbind(2), nearer),
+            weights[:, :, 0].lerp(weights[:, :, 1], nearer),
+            terms[:, :, 0].lerp(terms[:, :, 1], nearer),
         )
 
     def forward(self, field: Field, frames: Frames, slide: Tensor) -> Evidence:

@@ -41,7 +41,8 @@ class Frames:
     def to(self, device: torch.device) -> "Frames":
         tensors = (getattr(self, field.name) for field in fields(self)[:-1])
         moved: list[Any] = [tensor.to(device, non_blocking=True) for tensor in tensors]
-        return Frames(*[*moved, [one.to(device) for one in self.cues]])
+        moved.append([one.to(device) for one in self.cues])
+        return Frames(*moved)
 
 
 class TaggedHeart:
@@ -85,4 +86,5 @@ def join_frames(chosen: list[tuple[TaggedHeart, int]]) -> Frames:
         pad_sequence([torch.from_numpy(array) for array in same], batch_first=True)
         for same in zip(*arrays, strict=True)
     ]
-    return Frames(*[*tensors, list(cues)])
+    tensors.append(list(cues))
+    return Frames(*tensors)
