@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import vndm
+from benchmarks.scoring import score
 from vndm.geometry.mesh import enclosed_volume_ml, layer_gaps
 from vndm.geometry.rings import ring_rotation_deg
 from vndm.masks.anatomy import find_anatomy
@@ -82,3 +83,20 @@ def test_studies(real_data, name, limit_mm):
     assert (
         error <= limit_mm and abs(ecc - true_ecc) <= 0.02 and result.summary["peak_twist_deg"] > 0
     )
+
+
+def test_a_scan_from_another_simulator(real_data):
+    row = score(real_data / "scans/clinical")
+    assert row["error_mm"] < 0.45 and abs(row["mid_ecc_off"]) < 0.012
+
+
+def test_finite_element_motion(real_data):
+    row = score(real_data / "outside_motion/filling_thick_mask")
+    assert abs(row["err_off_%"]) < 5 and abs(row["twist_off"]) < 0.5 and row["shift_mm"] < 0.6
+
+
+def test_one_real_slice(real_data):
+    folder = real_data / "scans/auckland"
+    result = vndm.recover(folder / "ed_mask.nii.gz", folder / "dicom.zip", series="13")
+    ecc = result.function.global_strain[:, 0]
+    assert -0.2 < ecc.min() < -0.13 and abs(ecc[-1]) < 0.04

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -107,6 +108,35 @@ def test_late_tags_a_missing_frame_and_no_orientation(study, result, tmp_path):
     orientation, frames = found.summary["warnings"]
     assert "no real orientation" in orientation and "Frames [3]" in frames
     assert (found.strain["ecc"] - result.strain["ecc"]).abs().mean() < 0.005
+
+
+def test_short_axis_planes_alone_with_the_strain_options(study, result, tmp_path):
+    tags = pd.read_csv(study / "tags.csv")
+    tags[tags["plane"].isin(["sax03", "sax06", "sax09"])].to_csv(tmp_path / "t.csv", index=False)
+    # One segment on from the usual insertion point, which is 30 degrees from anterior.
+    insertion = transform(np.linalg.inv(result.heart_from_world), np.array([0.0, -30.0, 5.0]))
+    found = vndm.recover(
+        study / "ed_mask.nii.gz", tmp_path / "t.csv", engineering=True, rv_insertion=insertion
+    )
+    es, summary = result.function.es, found.summary
+    green = found.function.segment_strain[es, 6:12, 0]
+    expected = np.roll(result.function.segment_strain[es, 6:12, 0], -1)
+    assert (green + green**2 / 2).argmax() == expected.argmax()
+    assert (green + green**2 / 2).mean() == pytest.approx(expected.mean(), abs=0.015)
+    assert summary["peak_twist_deg"] == pytest.approx(result.summary["peak_twist_deg"], abs=1.5)
+    assert summary["peak_ell"] is summary["peak_err"] is summary["ef_percent"] is None
+    assert summary["peak_ecc_sd"] > result.summary["peak_ecc_sd"]
+    assert [one["code"] for one in summary["findings"]] == ["one_view_only"]
+
+
+def test_a_serious_warning_is_last_on_the_terminal(study, tmp_path):
+    mask, mirror = nib.load(study / "ed_mask.nii.gz"), np.diag([-1.25, 1.25, 2, 1])
+    nib.save(nib.Nifti1Image(np.asarray(mask.dataobj), mirror), tmp_path / "mask.nii")
+    tags = moved_by(pd.read_csv(study / "tags.csv"), mirror @ np.linalg.inv(mask.affine))
+    tags.to_csv(tmp_path / "tags.csv", index=False)
+    output = run(tmp_path, "sh", "-c", "vndm recover mask.nii tags.csv --out out --light 2>&1")
+    assert re.match("Serious warning: .*mirror", output.splitlines()[-1])
+    assert not (tmp_path / "out/wall").exists()
 
 
 def test_a_result_is_replaced_whole_or_not_at_all(study, result, tmp_path, monkeypatch):
