@@ -1,0 +1,27 @@
+"""The README's picture, from the example's report: python docs/draw_report.py demo/result."""
+
+import io
+import shutil
+import sys
+from pathlib import Path
+
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+ONE_ROW = "#films { grid-template-columns: repeat(6, 1fr) }"
+
+with sync_playwright() as playwright:
+    browser = playwright.chromium.launch(
+        executable_path=shutil.which("chromium"), args=["--disable-background-networking"]
+    )
+    page = browser.new_page(offline=True, viewport={"width": 1100, "height": 900})
+    page.goto((Path(sys.argv[1]) / "report.html").resolve().as_uri())
+    page.add_style_tag(content=ONE_ROW)
+    page.wait_for_timeout(1000)
+    shots = [page.locator(part).first.screenshot() for part in ("#films", ".charts")]
+
+films, bullseyes = (Image.open(io.BytesIO(shot)) for shot in shots)
+picture = Image.new("RGB", (films.width, films.height + bullseyes.height), "white")
+picture.paste(films)
+picture.paste(bullseyes, (0, films.height))
+picture.save(Path(__file__).parent / "pictures" / "report.png", optimize=True)
