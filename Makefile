@@ -53,10 +53,6 @@ bench-release: .venv/.bench
 	$(ACTIVE) python -m pip install --constraint constraints.txt --editable .
 	touch $@
 
-.venv/.test .venv/.# Rewrites the library's parts under each stage's `deps` in dvc.yaml, from the imports.
-deps: .venv/.base
-	$(ACTIVE) python -m vndm.workspace
-
-bench: .venv/.%: .venv/.base
+.venv/.test .venv/.bench: .venv/.%: .venv/.base
 	$(ACTIVE) python -m pip install --constraint constraints.txt --editable ".[$*]"
 	touch $@
