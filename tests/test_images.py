@@ -160,6 +160,7 @@ def test_line_tags_in_two_series_of_a_mouse(study, folder, tmp_path):
             world_from_pixel=small @ one.world_from_pixel @ np.diag([1, 1, 1 / 0.08, 1]),
             thickness_mm=0.08 * one.thickness_mm,
             times_ms=one.times_ms / 7,
+            beat_ms=one.beat_ms / 7,
         )
         for one, _ in study.scan(protocol)
     ]

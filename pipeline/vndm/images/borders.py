@@ -46,7 +46,7 @@ class Borders:
 def measure_borders(cells: Cells, geometry: Geometry, pixels: Pixels, stack: Stack) -> Borders:
     sector, groups = _sectors(cells, geometry, stack), len(stack.views) * SECTORS
     usable = geometry.found & (geometry.depths[:, 2] > 2)
-    usable &= stack.times[cells.instant] > BLOOD_TAGS_GONE_MS
+    usable &= stack.times[cells.instant] > BLOOD_TAGS_GONE_MS * stack.views[stack.leader].pace
     present = stack.has_direction[cells.series].T[:, None]
     tags = (np.cos(pixels.angles) * present).sum(axis=0)
     contrast = _image_contrasts(cells, pixels, tags, stack)

@@ -56,7 +56,8 @@ class Search:
 
 
 def _tag_strength(view: View) -> np.ndarray:
-    frames = np.flatnonzero((view.times_ms > EARLY_MS[0]) & (view.times_ms < EARLY_MS[1]))
+    times = view.times_ms / view.pace
+    frames = np.flatnonzero((times > EARLY_MS[0]) & (times < EARLY_MS[1]))
     frames = frames if frames.size else np.array([min(1, len(view.times_ms) - 1)])
     images = view.pixels[frames]
     # An opening removes the bright gaps between tags, and keeps the anatomy's edges.

@@ -10,6 +10,7 @@ from vndm.scans.series import Series, TaggedSeries
 
 CELL_MM = 2.7
 MARGIN_MM = 16.0
+SHORT_BEAT_MS = 500.0
 LEAST_WALL_SHARE = 0.01  # of the mesh's points within the slice, for a plane to meet the wall
 
 
@@ -34,6 +35,11 @@ class View:
     @property
     def is_sax(self) -> bool:
         return bool(abs(self.normal[2]) > np.sqrt(0.5))
+
+    @property
+    def pace(self) -> float:
+        """1 for a person; less for an animal, whose blood flows and mixes in a shorter beat."""
+        return min(1.0, (self.beat_ms or 1.2 * float(self.times_ms[-1])) / SHORT_BEAT_MS)
 
     @property
     def spacing_mm(self) -> np.ndarray:
