@@ -1,6 +1,6 @@
 """Bias and intervals on the hard simulator: python -m benchmarks.accuracy [CONDITION...].
 
-Each heart goes from files through `vndm.recover`. Defaults were tuned on seeds below 1000.
+Each heart goes from files through `vndm.recover`. Defaults were tuned on seeds below 2000.
 """
 
 import argparse
@@ -112,7 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("conditions", nargs="*", help=", ".join(CONDITIONS))
     parser.add_argument("--hearts", type=int, default=6)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     arguments = parser.parse_args()
     if unknown := set(arguments.conditions) - set(CONDITIONS):
         parser.error(f"no such condition: {', '.join(unknown)}")

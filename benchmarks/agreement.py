@@ -44,7 +44,7 @@ class Part:
 def fit_part(placement: Placement, views: list[View], measure: bool = False) -> Part:
     fit = ImageFit(placement.ed, views, TagFitSettings(), placement.surface_sd_mm)
     motion, tags = fit.motion(), {}
-    spread = spread_of(motion, placement.surface_sd_mm, np.ones((17, 4), bool))
+    spread = spread_of(motion, fit.wall_sd_mm, np.ones((17, 4), bool))
     function = analyse(motion.trajectory(), placement.ed, times_ms=fit.times, spread=spread)
     if measure:
         corrections = measure_corrections(fit)

@@ -50,6 +50,7 @@ EDGE_LIMITS_MM = (-1.0, 2.5)
 # Errors are shared by neighbouring pixels, so each counts for this share of what it claims.
 ROUGH_TEMPER, EXACT_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
+BORDER_SD_MM = 0.6  # doubt about which pixels are wall acts as an error of the mask does
 VOLUME_BIAS_SD = 0.03  # from the pixels at the borders, which no number of images improves on
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
@@ -66,6 +67,7 @@ class ImageFit:
         sees_length = not all(view.is_sax for view in views)
         self.solver = Solver(self.reference, self.term.timeline, settings, sees_length)
         self.times = views[self.stack.leader].times_ms
+        self.wall_sd_mm = float(np.hypot(surface_sd_mm, BORDER_SD_MM))
         self.mask_errors = np.zeros((np.prod(EDGE_GRID), 2))
         self._wall, search = KDTree(ed.reshape(-1, 3)), Search(ed, views)
         self.term.shift = self.term.shift_mean = np.tile(search.best()[0], (len(views), 1))

@@ -101,7 +101,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
     offset = np.median(fit.term.shift, axis=0)
     return Fitted(
-        wall,
+        replace(wall, placement=replace(wall.placement, surface_sd_mm=fit.wall_sd_mm)),
         replace(fit.motion(), noise_mm=noise, shifts_mm=fit.term.shift),
         planes,
         offset,

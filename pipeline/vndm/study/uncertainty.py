@@ -14,11 +14,11 @@ from vndm.recovery.tag_fit.motion import Motion
 
 COARSE = (3, 19, 24)
 # Per measure (ecc, ell, err, rotation): what the posterior leaves out, as a share of the value.
-UNMODELLED = np.array([0.008, 0.025, 0.01, 0.02])
+UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 # Per mm of the mask's error, likewise: it tilts the directions and moves the segments' borders.
 PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
-SLIDING_MISSED = 0.4  # tags see too little of how the layers' sliding varies
+SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
 ONE_VIEW = 0.08  # motion through the planes is then assumed
 SHARED_BY_SEGMENTS = 0.5  # the share of those errors that a mean over the wall keeps
 MOSTLY_PRIOR = 0.5  # the share of the prior's variance that is left
