@@ -17,7 +17,7 @@ from vndm.recovery.mdm import moving_least_squares
 from vndm.recovery.methods import BASELINES, refine
 from vndm.recovery.ndm import Outlines
 from vndm.recovery.settings import RefinedSettings, TagFitSettings
-from vndm.recovery.tag_fit.sightings import Equations
+from vndm.recovery.tag_fit.sightings import Equations, Nuisance
 from vndm.recovery.tag_fit.tracks import TrackFit, fit_motion
 from vndm.simulation.hard import Beat
 from vndm.simulation.scanner import acquire
@@ -185,3 +185,13 @@ def test_the_curvature_is_that_of_the_equations(cycle, params):
     field, mode = rng.normal(size=fit.solver.controls.shape[:2]), rng.normal(size=3)
     pull = data.apply_transposed(data.without_nuisance(data.apply(field[..., None] * mode))) @ mode
     np.testing.assert_allclose(data.curvature(mode) @ field.ravel(), pull.ravel(), atol=1e-3)
+
+
+def test_a_series_that_sees_little_cannot_balance_the_others_gains():
+    slopes = np.array([10.0, 10.0, 0.01]).reshape(3, 1, 1) * np.ones((3, 2, 1))
+    gains = Nuisance(np.arange(3), slopes, np.ones((3, 1, 1)), np.zeros((3, 1)), balanced=0)
+    both_stronger = gains.matrix().T @ (0.1 * gains.matrix() @ np.array([1.0, 1.0, 0.0]))
+    found = np.linalg.solve(
+        (gains.matrix().T @ gains.matrix() + gains.prior()).toarray(), both_stronger
+    )
+    assert np.abs(found).max() < 1e-3

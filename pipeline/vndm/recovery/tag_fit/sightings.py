@@ -32,7 +32,11 @@ class Nuisance:
         own = sparse.bsr_array((self.precision, np.arange(owners), np.arange(owners + 1)))
         if self.balanced is None:
             return own
-        total = sparse.csr_array(np.tile(np.eye(each)[self.balanced], (1, owners)))
+        # By weight, or an owner that sees little could balance all the others.
+        seen = np.bincount(self.owner, (self.slopes[..., self.balanced] ** 2).sum(axis=1), owners)
+        total = sparse.csr_array(
+            np.kron(seen / (seen.sum() + 1e-12), np.eye(each)[[self.balanced]])
+        )
         return own + HELD_FAST * (total.T @ total)
 
 

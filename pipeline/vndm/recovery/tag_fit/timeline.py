@@ -11,6 +11,7 @@ CLOCK_TERMS = 3
 GAIN = 3
 # Between breath-holds: the beat's strength, its pace, and its further pace in diastole.
 CLOCK_SDS = np.array([0.012, 0.015, 0.03])
+LARGEST_SDS = np.array([0.03, 0.05, 0.1])
 CLOCK_FREEDOM = 2.0  # how many series those count as
 
 
@@ -78,6 +79,7 @@ class Clocks:
         self.sds = np.sqrt(
             (spread + CLOCK_FREEDOM * CLOCK_SDS**2) / (self.free.sum(axis=0) + CLOCK_FREEDOM)
         )
+        self.sds = np.minimum(self.sds, LARGEST_SDS)
 
     def levers(self) -> np.ndarray:
         """How each instant's time changes with the two paces."""
