@@ -117,7 +117,10 @@ def test_the_measured_tags_are_read_back_with_their_delay(folder, truth, result)
     assert path_error_mm(again, folder / "truth.csv") < 0.65
     np.testing.assert_allclose(again.times_ms, result.times_ms)
     ecc, true = again.function.global_strain[:, 0], truth.global_strain[:, 0]
-    assert ecc[0] == pytest.approx(true[0], rel=0.6) and np.abs(ecc - true).max() < 0.015
+    assert ecc[0] == pytest.approx(true[0], rel=0.6) and np.abs(ecc - true)[:-1].max() < 0.015
+    # Only the apical plane has the last frame.
+    assert len(ecc) - 1 in again.summary["quality"]["weak_frames"]
+    assert abs(ecc[-1] - true[-1]) < 2.5 * again.function.spread.whole[-1, 0]
     assert "serious" not in codes(again).values()
 
 

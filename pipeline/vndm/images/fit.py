@@ -165,4 +165,6 @@ class ImageFit:
         return np.linalg.norm(self.stack.waves[:, 0], axis=1)[self.cells.series]
 
     def motion(self) -> Motion:
-        return Motion.of(self.solver, self.times, self.term.shift, 0.0)
+        last = np.flatnonzero(np.diff(self.stack.series, append=-1))
+        ends = self.term.clocks.warped()[last]
+        return Motion.of(self.solver, self.times, ends, self.term.shift, 0.0)

@@ -61,6 +61,7 @@ def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dic
 
 def _weak_frames(errors: np.ndarray, fitted: Fitted) -> np.ndarray:
     weak = errors > max(WEAK_MM, WEAK_TIMES_USUAL * float(np.median(errors)))
+    weak |= fitted.motion.barely_seen
     if fitted.faded_from_frame is not None:
         weak[fitted.faded_from_frame :] = True
     return np.flatnonzero(weak)

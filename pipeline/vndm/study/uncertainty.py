@@ -20,6 +20,7 @@ PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
 SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
 ONE_VIEW = 0.08  # motion through the planes is then assumed
+BARELY_SEEN = 0.12  # of the peak
 SHARED_BY_SEGMENTS = 0.5  # the share of those errors that a mean over the wall keeps
 MOSTLY_PRIOR = 0.5  # the share of the prior's variance that is left
 USELESS_ECC_SD = 0.025
@@ -119,6 +120,10 @@ def spread_of(
     whole, apical, basal = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
     twist = _variance(motion, apical - basal)[:, 3] + 2 * shared[1:, :, 3].sum(axis=0)
+    # The posterior takes every frame to be seen in the same places, which these are not.
+    guessed = BARELY_SEEN * motion.barely_seen[:, None, None] * size.max(axis=0)
+    beyond += guessed**2
+    shared += np.einsum("gsm,fsm->gfm", pooling, guessed) ** 2
     if not seen.all():
         beyond += (ONE_VIEW * size) ** 2
         shared += (ONE_VIEW * np.einsum("gsm,fsm->gfm", pooling, size) / 2) ** 2

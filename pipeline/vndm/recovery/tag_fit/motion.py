@@ -23,6 +23,7 @@ class Motion:
     root: np.ndarray  # (control x xyz, coordinate)
     variances: np.ndarray  # (frame, coordinate), of those numbers
     prior_variances: np.ndarray  # per frame, of every one of them before the study was seen
+    barely_seen: np.ndarray  # per frame: most series have ended before it
     on_mesh_lines: bool = False
 
     @classmethod
@@ -30,10 +31,12 @@ class Motion:
         cls,
         solver: Solver,
         times: np.ndarray,
+        ends: np.ndarray,
         shifts_mm: Points,
         noise_mm: float,
         on_mesh_lines: bool = False,
     ) -> "Motion":
+        """`ends` is the last time that each series sees."""
         timing = solver.timeline.weights(times)
         by_mode = (timing @ solver.time.modes) ** 2
         return cls(
@@ -46,6 +49,7 @@ class Motion:
             solver.whitened.to_controls,
             by_mode @ solver.variances().T,
             by_mode @ (1 / solver.time.stiffness),
+            times > np.median(ends) + 0.6 * np.median(np.diff(times)),
             on_mesh_lines,
         )
 

@@ -109,8 +109,10 @@ class TrackFit:
         return 1 / (self.noise * (1 + (lengths / scale) ** 2))
 
     def motion(self) -> Motion:
-        on_mesh_lines = self.observations.on_mesh_lines
-        return Motion.of(self.solver, self.times, self.lines.shift, self.noise, on_mesh_lines)
+        lines, on_mesh_lines = self.lines, self.observations.on_mesh_lines
+        times = lines.clocks.warped()[lines.instant]
+        ends = np.array([times[lines.plane == plane].max() for plane in np.unique(lines.plane)])
+        return Motion.of(self.solver, self.times, ends, lines.shift, self.noise, on_mesh_lines)
 
     def _distances(self, residual: np.ndarray) -> np.ndarray:
         """(frame, tag): how far each later sighting lies from the line through the first one."""
