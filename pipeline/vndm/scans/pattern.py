@@ -21,7 +21,7 @@ MIN_CONTRAST = 0.03  # of the fundamental over the mean; 0.5 for fresh sinusoida
 CLEAR_CONTRAST = 0.12  # the phase of fainter stripes turns wherever an edge passes
 FADED = 0.97  # even a mouse's short beat fades tags by more than this
 PLAINLY_FADED = 0.85
-BESIDE_BLOOD_SHARE = 0.2  # blood may fill most of a small image, and have lost its tags already
+BESIDE_BLOOD_SHARE = 0.33  # blood may fill most of a small image, and have lost its tags already
 MOVED = 0.7  # radians
 
 
