@@ -91,11 +91,14 @@ stages:
       - pipeline/vndm/simulation
       - pipeline/vndm/tags
       - pipeline/vndm/training
+      - data/fit
       - data/synthesize
       - data/clip
     params:
       - train
+      - synthesize
       - clip
+      - scales.${scale}.synthesize
       - scales.${scale}.train
       - variants.${item.variant}
     outs:

@@ -49,7 +49,7 @@ preprocess:
     es_glob: null
     labels: null                 # e.g. {cavity: 1, wall: 2, rv: 4}; null finds them by anatomy
     affine: auto                 # auto | sform | qform | pixdim
-    units: auto                  # auto | mm | m
+    units: auto                  # auto | mm | cm | m | um
     apex: auto                   # auto | first_slice | last_slice, for thick-slice stacks
     allow_cropped: false         # accept a ventricle that the edge of the image cuts
     realign_slices: true         # undo breath-hold shifts in thick-slice stacks

@@ -8,7 +8,9 @@ from vndm.settings.params import load_params
 
 
 def main() -> None:
-    settings = load_params().phantom
+    params = load_params()
+    params.warn_of_phantoms()
+    settings = params.phantom
     calls = [(folders.PHANTOM, settings.seed, index) for index in range(settings.subjects)]
     list(in_parallel(write_phantom, calls, "phantom"))
 

@@ -22,11 +22,6 @@ from vndm.training.samples import SubjectFiles
 from vndm.training.superseded import CHECKPOINT, Superseded, run_key
 from vndm.training.trainer import Trainer
 
-PHANTOM_WARNING = (
-    "Warning: scale is paper, but data.dir is still the made-up phantoms. Training may take days, "
-    "and its results will say nothing about real hearts. See docs/reproducing.md."
-)
-
 
 def blended_hearts(count: int, train: list[SubjectFiles], clip: ClipSettings) -> list[SubjectFiles]:
     """Made from the training split alone, and shared by all variants."""
@@ -53,8 +48,8 @@ def main(variant: str) -> None:
         ]
         for split in ("train", "validation")
     )
-    if params.scale == "paper" and params.data_dir == folders.PHANTOM and not started_by_torchrun():
-        print(PHANTOM_WARNING, file=sys.stderr)
+    if not started_by_torchrun():
+        params.warn_of_phantoms()
     if not settings.from_ed:
         train += blended_hearts(settings.blended_hearts, train, params.clip)
     if needs_launch(settings):

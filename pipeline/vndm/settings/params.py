@@ -1,6 +1,7 @@
 """Reading and checking the whole of params.yaml."""
 
 import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,10 @@ from vndm.simulation.settings import ClipSettings, SynthesizeSettings
 from vndm.study.settings import StudyFiles
 from vndm.training.settings import TrainSettings
 
+PHANTOM_WARNING = (
+    "Warning: scale is paper, but data.dir is still the made-up phantoms. Training may take days, "
+    "and its results will say nothing about real hearts. See docs/reproducing.md."
+)
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
 
 
@@ -65,6 +70,10 @@ class Params:
     tuning_subjects: int
     evaluate: EvaluateSettings
     studies: dict[str, StudyFiles]
+
+    def warn_of_phantoms(self) -> None:
+        if self.scale == "paper" and self.data_dir == folders.PHANTOM:
+            print(PHANTOM_WARNING, file=sys.stderr)
 
     def method_folders(self) -> dict[str, Path]:
         """From params and not from the disk, where removed variants leave their outputs."""
