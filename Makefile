@@ -11,7 +11,7 @@ repro: .venv/.base
 	$(ACTIVE) dvc metrics show
 
 test: .venv/.test
-	$(ACTIVE) OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile
+	$(ACTIVE) OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # The oldest version of each library that pyproject.toml allows; PYTHON must be 3.11. torch keeps
 # the version of constraints.txt, since another is a download of gigabytes.

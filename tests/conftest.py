@@ -32,3 +32,8 @@ def cycle(params):
 def phantom(params):
     """A made-up heart's walls at ED and ES."""
     return phantom_walls(params, 0)
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest file first, so that the other worker does the rest meanwhile."""
+    items.sort(key=lambda item: item.path.name != "test_pipeline.py")

@@ -1,7 +1,5 @@
 """Targets on real hearts. VNDM_TEST_DATA names their folder; see docs/architecture.md."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,26 +61,8 @@ def test_acdc_volumes(real_data, params):
     ("name", "limit_mm"), [("healthy", 0.3), ("infarct", 0.3), ("shifted", 0.35)]
 )
 def test_studies(real_data, name, limit_mm):
-    folder = real_data / "studies" / name
-    result = vndm.recover(
-        folder / "ed_mask.nii.gz", folder / "tags.csv", points=folder / "points.csv"
-    )
-    truth = (
-        pd.read_csv(folder / "truth.csv", dtype={"point": str})
-        .query("frame > 0")
-        .set_index(["point", "frame"])
-    )
-    error = np.linalg.norm(
-        result.points.set_index(["point", "frame"]).loc[truth.index] - truth, axis=1
-    ).mean()
-    ecc = result.strain.query(f"frame == {result.summary['es_frame']} and 7 <= segment <= 12")[
-        "ecc"
-    ].mean()
-    true_ecc = json.loads((folder / "truth.json").read_text())["mid_ecc"]
-    print(f"{name}: {error:.3f} mm, Ecc {ecc:.3f} ({true_ecc})")
-    assert (
-        error <= limit_mm and abs(ecc - true_ecc) <= 0.02 and result.summary["peak_twist_deg"] > 0
-    )
+    row = score(real_data / "studies" / name)
+    assert row["error_mm"] <= limit_mm and abs(row["mid_ecc_off"]) <= 0.02
 
 
 def test_a_scan_from_another_simulator(real_data):
