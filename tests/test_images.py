@@ -15,6 +15,7 @@ from vndm.core.arrays import transform
 from vndm.scans.pattern import measure_pattern
 from vndm.scans.writing import write_series
 from vndm.simulation.hard import Lesion
+from vndm.study.from_scan import _faded_from
 from vndm.study.simulated import Protocol, SimulatedStudy
 
 CLINICAL = Protocol(3, 2, tag_mm=8, pixel_mm=1.7, frames=13, first_ms=40, last_ms=640, rate=0.04)
@@ -181,6 +182,11 @@ def test_line_tags_in_two_series_of_a_mouse(study, folder, tmp_path):
     assert found.tags["plane"].nunique() == 1 and np.abs(heights[:, 2]).max() < 1e-3
     one_way = vndm.recover(tmp_path / "m.nii", tmp_path / "scan", series="1")
     assert codes(one_way)["one_tag_direction"] == "serious"
+
+
+def test_a_plane_that_the_wall_leaves_has_not_faded():
+    assert _faded_from(np.array([-1, -1, 0, 0, 0, 0, -1, 0])) is None
+    assert _faded_from(np.array([-1, 1, -1, -1, 0, 1, 1, -1, 1])) == 5
 
 
 def test_a_mask_that_no_plane_meets(folder, tmp_path):

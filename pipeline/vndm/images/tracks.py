@@ -14,6 +14,7 @@ CORRECTION_SD_MM = 1.0
 ROUNDS = 3
 REACH_PIXELS = 2.2
 OUTSIDE_MM = 0.8  # how far outside the wall a tag is still seen
+LEAST_PIXELS = 30
 FADED_CONTRAST = 0.45  # of the noise
 
 
@@ -42,12 +43,14 @@ def measure_corrections(fit: ImageFit) -> Corrections:
 
 
 def faded_images(fit: ImageFit) -> np.ndarray:
-    """Per image, whether its tags are too faint to use."""
+    """Per image: 1 if its tags are too faint to use, -1 if not, 0 if the wall has left it."""
     cells, weight = fit.cells, (fit.pixels.muscle**2).sum(axis=0)
     directions = fit.stack.has_direction[cells.series].sum(axis=1)
     ratio = fit.evidence.contrast.sum(axis=1) / directions / fit.evidence.noise
-    sums = (np.bincount(cells.instant, x, len(fit.stack.times)) for x in (weight * ratio, weight))
-    return next(sums) <= FADED_CONTRAST * next(sums)
+    total, count = (
+        np.bincount(cells.instant, x, len(fit.stack.times)) for x in (weight * ratio, weight)
+    )
+    return np.sign(FADED_CONTRAST * count - total) * (count >= LEAST_PIXELS)
 
 
 def wall_seeds(fit: ImageFit, series: int) -> Points:

@@ -97,7 +97,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
         for number, view in enumerate(stack.views)
     ]
     nearest = np.abs(stack.times[:, None] - fit.times).argmin(axis=1)
-    faded_from = _faded_from(np.bincount(nearest, faded - 0.5, len(fit.times)) >= 0)
+    faded_from = _faded_from(np.sign(np.bincount(nearest, faded, len(fit.times))))
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
     offset = np.median(fit.term.shift, axis=0)
     return Fitted(
@@ -117,7 +117,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
 
 def _faded_from(faded: np.ndarray) -> int | None:
     """The frame from which most are faded, so that one poor image does not count."""
-    excess = np.cumsum(np.where(faded, 1, -1)[::-1])[::-1]
+    excess = np.cumsum(faded[::-1])[::-1] * (faded > 0)
     return int(excess.argmax()) if excess.max() > 0 else None
 
 
