@@ -51,7 +51,7 @@ def fit_part(placement: Placement, views: list[View], measure: bool = False) -> 
         for plane in dict.fromkeys(view.plane for view in views):
             tracks = plane_tracks(fit, corrections, plane)
             tags[plane] = _observations(tracks.points, views[tracks.series])
-    return Part(fit.solver, function, np.median(fit.term.shift, axis=0), tags)
+    return Part(fit.solver, function, fit.offset_mm, tags)
 
 
 def _observations(points: np.ndarray, view: View) -> Observations:

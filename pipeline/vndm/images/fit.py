@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from tqdm import tqdm
 
-from vndm.core.arrays import Points, Wall
+from vndm.core.arrays import Points, Vector, Wall
 from vndm.geometry.mesh import interpolation_matrix, material_grid
 from vndm.geometry.splines import WallBasis
 from vndm.images.appearance import Appearance, Evidence
@@ -76,7 +76,12 @@ class ImageFit:
         ) as bar:
             for amount in self._run():
                 bar.update(amount)
-        self.agreement = float(search.scores(np.median(self.term.shift, axis=0)[None])[0])
+        self.agreement = float(search.scores(self.offset_mm[None])[0])
+
+    @property
+    def offset_mm(self) -> Vector:
+        """What the series' shifts have in common."""
+        return np.median(self.term.shift, axis=0)
 
     def _run(self) -> Iterator[int]:
         for _ in range(MOST_STARTS):
@@ -119,7 +124,7 @@ class ImageFit:
     def _tempered(self, evidence: Evidence, temper: float) -> Evidence:
         """No cell is surer than the model is true."""
         sure = np.trace(evidence.curvature, axis1=1, axis2=2) / 2
-        doubt = (MODEL_ERROR_MM * self._wave_sizes()) ** 2
+        doubt = (MODEL_ERROR_MM * self.wave_sizes()) ** 2
         share = (temper / (1 + temper * sure * doubt)).astype(np.float32)
         curvature, pull = evidence.curvature * share[:, None, None], evidence.pull * share[:, None]
         return replace(evidence, curvature=curvature, pull=pull)
@@ -156,12 +161,12 @@ class ImageFit:
         data = Equations(self.sightings.weighted(1.0 - held_out))
         moved = data.moved(self.solver.trial_step(data))[held_out]
         cells = np.flatnonzero(self.kept)[held_out]
-        waves = self.pixels.waves[cells] / self._wave_sizes()[cells, None, None]
+        waves = self.pixels.waves[cells] / self.wave_sizes()[cells, None, None]
         change = np.full((len(self.kept), 2), np.nan)
         change[cells] = -np.einsum("ndi,ni->nd", waves, moved)
         return change
 
-    def _wave_sizes(self) -> np.ndarray:
+    def wave_sizes(self) -> np.ndarray:
         return np.linalg.norm(self.stack.waves[:, 0], axis=1)[self.cells.series]
 
     def motion(self) -> Motion:

@@ -44,7 +44,7 @@ class Start:
             usual = strongest * (expected @ strongest) / (strongest @ strongest + 1e-9)
             self._set(knot, usual + PERSISTENCE * (expected - usual))
             if (knots == knot).any():
-                self._frame(knot, np.flatnonzero(knots == knot))
+                self._frame(knot, np.flatnonzero(knots == knot), strongest)
         return self.controls
 
     def _strongest(self, knot: int) -> np.ndarray:
@@ -61,14 +61,13 @@ class Start:
         controls = self.controls[..., knot, None]
         return self.term.follower.follow(cells, controls, timing, 0 * timing, self.term.shift)
 
-    def _frame(self, knot: int, instants: np.ndarray) -> None:
+    def _frame(self, knot: int, instants: np.ndarray, strongest: np.ndarray) -> None:
         term = self.term
         cells = term.follower.seed(instants, self.controls[..., knot], term.shift, BAND_MM)
         if len(cells.instant) < LEAST_CELLS:  # the wall has left these planes
             return
         cells = self._follow(cells, knot)[0]
         appearance = Appearance(cells, term.stack)
-        strongest = self._strongest(knot)
         if knot > 2:
             cells = self._choose_amount(cells, appearance, knot, strongest)
         expected = self.states[knot + 2].copy()

@@ -29,8 +29,7 @@ class Corrections:
 def measure_corrections(fit: ImageFit) -> Corrections:
     """Each image alone: a smooth change of its angles is fitted, with no 3D model."""
     fit.look()
-    pool, waves = fit.appearance.around, fit.stack.waves[fit.cells.series]
-    wave = np.linalg.norm(waves[:, :1], axis=2)
+    pool, wave = fit.appearance.around, fit.wave_sizes()[:, None]
     change = np.zeros((len(wave), 2), np.float32)
     prior = np.eye(2) / (CORRECTION_SD_MM * wave.mean()) ** 2
     for _ in range(ROUNDS):
@@ -87,7 +86,7 @@ class Sighter:
             [np.append(own, -1)[one] for own, one in zip(self.cells, found, strict=True)]
         )
 
-    def positions(self, seeds: Points, moved_mm: np.ndarray | float = 0.0) -> np.ndarray:
+    def positions(self, seeds: Points, moved_mm: np.ndarray | None = None) -> np.ndarray:
         """(frame, seed, row and column), NaN where not in the wall.
 
         `moved_mm` (frame, seed, xyz) corrects where the muscle near each seed came from.
@@ -95,10 +94,9 @@ class Sighter:
         cell, geometry = self.nearest(seeds), self.fit.geometry
         slope = self.to_pixels @ geometry.undo[cell] @ self.to_heart + 1e-6 * np.eye(2)
         miss = (seeds - geometry.origin[cell]) @ self.to_pixels.T
-        plain, step = (
-            np.linalg.solve(slope, one[..., None])[..., 0]
-            for one in (miss, miss - (moved_mm + 0 * seeds) @ self.to_pixels.T)
-        )
+        plain = step = np.linalg.solve(slope, miss[..., None])[..., 0]
+        if moved_mm is not None:
+            step = np.linalg.solve(slope, (miss - moved_mm @ self.to_pixels.T)[..., None])[..., 0]
         depths = geometry.depths[cell] + np.einsum(
             "fsbi,fsi->fsb", geometry.inward[cell], plain @ self.to_heart.T
         )

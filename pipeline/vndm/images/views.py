@@ -20,7 +20,7 @@ class View:
 
     name: str
     plane: str
-    pixels: np.ndarray  # (frame, row, column), with a median of about 1 in the first frame
+    pixels: np.ndarray  # (frame, row, column), scaled so that tissue is about 1
     times_ms: np.ndarray
     heart_from_pixel: Affine
     thickness_mm: float

@@ -134,7 +134,8 @@ def _analysed(
         known=known,
         spread=spread_of(fitted.motion, placement.surface_sd_mm, known.segments, insertion),
     )
-    green = function.summary()
+    figures = function.summary()
+    green = dict(figures)
     if engineering:
         peaks = {key: green[key] for key in ("peak_ecc", "peak_ell", "peak_err")}
         green |= {key: x + x**2 / 2 for key, x in peaks.items() if x is not None}
@@ -151,7 +152,7 @@ def _analysed(
         "method": "vndm_refined" if with_model else "tag_fit",
         "ed_frame": fitted.first_frame,
         "es_frame": fitted.first_frame + function.es,
-        **function.summary(),
+        **figures,
         "quality": assess(fitted, insertion, known.volumes),
         "warnings": [finding.message for finding in findings if finding.level != "note"],
         "findings": [asdict(finding) for finding in findings],

@@ -33,7 +33,7 @@ class Fitted:
     wall: StudyWall
     motion: Motion
     planes: list[PlaneFit]  # in the order of the motion's shifts
-    offset_mm: Vector  # common to all planes, and not in their shifts
+    offset_mm: Vector  # common to all planes; a scan's shifts include it, a table's do not
     residual_mm: float | None
     held_out_mm: float | None
     findings: list[Finding]

@@ -99,12 +99,11 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     nearest = np.abs(stack.times[:, None] - fit.times).argmin(axis=1)
     faded_from = _faded_from(np.sign(np.bincount(nearest, faded, len(fit.times))))
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
-    offset = np.median(fit.term.shift, axis=0)
     return Fitted(
         replace(wall, placement=replace(wall.placement, surface_sd_mm=fit.wall_sd_mm)),
-        replace(fit.motion(), noise_mm=noise, shifts_mm=fit.term.shift),
+        replace(fit.motion(), noise_mm=noise),
         planes,
-        offset,
+        fit.offset_mm,
         mean_mm(residuals),
         mean_mm(unseen[in_wall]),
         findings + image_findings(fit, planes, faded_from, wall.scale),

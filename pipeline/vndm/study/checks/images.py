@@ -36,7 +36,7 @@ def image_findings(
 
 
 def _placing(fit: ImageFit, scale: float) -> list[Finding]:
-    findings, offset = [], np.median(fit.term.shift, axis=0)
+    findings, offset = [], fit.offset_mm
     if fit.agreement < LEAST_AGREEMENT:
         message = (
             "The images show no tagged wall around untagged blood where the mask has them. Check "
