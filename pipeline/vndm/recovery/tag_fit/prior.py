@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from vndm.recovery.tag_fit.fields import FIELDS, PATCH_FIELDS, Field, Shapes
 from vndm.recovery.tag_fit.reference import Reference
@@ -27,7 +27,8 @@ class SpatialPrior:
         """Unless it `sees_length`, the wall shortens much as a usual heart of its contraction."""
         self.reference, self.shapes = reference, Shapes.of(reference)
         self.terms = reference.basis.depth_terms
-        self.block = 3 * reference.free.shape[1]
+        self.free = sparse.csr_array(reference.free)
+        self.block = 3 * self.free.shape[1]
         self.fields = [field for field in FIELDS if field.term < self.terms]
         unseen = [not sees_length and field.direction == "upward" for field in self.fields]
         self.starts = np.where(unseen, UNSEEN_VARIANCE, 1.0)
@@ -43,20 +44,15 @@ class SpatialPrior:
 
     def to_free(self, rows: np.ndarray) -> np.ndarray:
         """Restrict the rows of a matrix from all controls to those free at the apex."""
-        free = self.reference.free
-        restricted = (free.T @ rows.reshape(len(free), -1)).reshape(
-            free.shape[1], self.terms, 3, -1
-        )
+        restricted = self._restricted(rows).reshape(self.free.shape[1], self.terms, 3, -1)
         return restricted.swapaxes(0, 1).reshape(self.terms * self.block, -1)
 
     def _lifted(self, rows: np.ndarray) -> np.ndarray:
         """One term's rows, from the free controls to (surface control, xyz)."""
-        free = self.reference.free
-        return (free @ rows.reshape(free.shape[1], -1)).reshape(3 * len(free), -1)
+        return (self.free @ rows.reshape(self.free.shape[1], -1)).reshape(-1, rows.shape[1])
 
     def _restricted(self, rows: np.ndarray) -> np.ndarray:
-        free = self.reference.free
-        return (free.T @ rows.reshape(len(free), -1)).reshape(self.block, -1)
+        return (self.free.T @ rows.reshape(self.free.shape[0], -1)).reshape(self.block, -1)
 
     def _span(self, term: int) -> slice:
         return slice(term * self.block, (term + 1) * self.block)
@@ -96,21 +92,23 @@ class SpatialPrior:
         """MacKay's updates, from H and the data's pull b on a field that is zero."""
         seen = self.to_free(self.to_free(curvature).T)
         noise = _inverse(seen, JITTER * (seen.diagonal() + seen.diagonal().mean()))
-        measured, fixed = noise @ self.to_free(pull[:, None])[:, 0], self.to_free(self.fixed)
+        measured = _times(noise, self.to_free(pull[:, None])[:, 0])
+        fixed = self.to_free(self.fixed)
         noise += fixed @ fixed.T
         for _ in range(rounds):
             total = noise.copy()
             for term, block in enumerate(self._blocks()):
                 total[self._span(term), self._span(term)] += block
             informed = _inverse(total, 1e-12 * total.diagonal())
-            self._update(informed, informed @ measured)
+            self._update(informed, _times(informed, measured))
 
     def _update(self, informed: np.ndarray, dual: np.ndarray) -> None:
         """A field's new strength is its size in the solution over its degrees of freedom."""
         lifted = []
         for span in map(self._span, range(self.terms)):
             own = self._lifted(dual[span, None])
-            lifted.append((own @ own.T, self._lifted(self._lifted(informed[span, span]).T)))
+            block = informed[span, span] + np.tril(informed[span, span], -1).T
+            lifted.append((own @ own.T, self._lifted(self._lifted(block).T)))
         seen = {}
         for term, direction in {(f.term, f.direction) for f in (*self.fields, *PATCH_FIELDS)}:
             outer = self.shapes.directions[direction]
@@ -137,15 +135,38 @@ class SpatialPrior:
 
 
 def _inverse(matrix: np.ndarray, jitter: np.ndarray) -> np.ndarray:
-    """Of a matrix that rounding may have made indefinite, with as much jitter as that takes."""
+    """From lower triangle to lower triangle, with as much jitter as makes the matrix definite."""
     for attempt in range(8):
-        factor, failed = linalg.lapack.dpotrf(matrix + np.diag(10.0**attempt * jitter))
+        raised = matrix.copy()
+        raised[np.diag_indices_from(raised)] += 10.0**attempt * jitter
+        # LAPACK reads by columns, so it works on the transpose with no copy.
+        factor, failed = linalg.lapack.dpotrf(raised.T, overwrite_a=True)
         if not failed:
             break
-    upper = linalg.lapack.dpotri(factor)[0]
-    whole = upper + upper.T
-    whole[np.diag_indices_from(whole)] /= 2
-    return whole
+    return linalg.lapack.dpotri(factor, overwrite_c=True)[0].T
+
+
+def _times(lower: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A product with the symmetric matrix of this lower triangle."""
+    return linalg.blas.dsymv(1.0, lower.T, vector)
+
+
+def _seen_through(root: np.ndarray, curvature: np.ndarray, terms: int) -> np.ndarray:
+    """R' H R, which is cheaper by depth terms since most columns of R lie within one."""
+    term_of_row = np.arange(len(root)) // 3 % terms
+    parts = []
+    for term in range(terms):
+        rows = term_of_row == term
+        columns = root[rows].any(axis=0)
+        parts.append((rows, columns, root[rows][:, columns].T))
+
+    def projected(matrix: np.ndarray) -> np.ndarray:
+        total = np.zeros((root.shape[1], matrix.shape[1]))
+        for rows, columns, own in parts:
+            total[columns] += own @ matrix[rows]
+        return total
+
+    return projected(np.ascontiguousarray(projected(curvature).T))
 
 
 @dataclass(frozen=True)
@@ -158,5 +179,6 @@ class Whitened:
     @classmethod
     def of(cls, prior: SpatialPrior, curvature: np.ndarray) -> "Whitened":
         root = prior.root(curvature)
-        gains, vectors = linalg.eigh(root.T @ (curvature @ root), driver="evd", check_finite=False)
+        seen = _seen_through(root, curvature, prior.terms)
+        gains, vectors = linalg.eigh(seen.T, driver="evd", overwrite_a=True, check_finite=False)
         return cls(root.astype(np.float32) @ vectors.astype(np.float32), gains.clip(min=1e-9))

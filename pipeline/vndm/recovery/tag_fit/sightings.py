@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from vndm.geometry.mesh import rows_matrix
@@ -79,7 +79,8 @@ class Equations:
         self.nuisance = sparse.hstack([part.matrix() for part in self.parts], format="csr")
         prior = sparse.block_diag([part.prior() for part in self.parts])
         self.prior_pull = -(prior @ np.concatenate([part.departure.ravel() for part in self.parts]))
-        self.eliminate = splu((self.nuisance.T @ self.nuisance + prior).tocsc()).solve
+        self.nuisance_curvature = (self.nuisance.T @ self.nuisance + prior).tocsc()
+        self.eliminate = splu(self.nuisance_curvature).solve
 
     def _by_term(self, controls: np.ndarray) -> np.ndarray:
         by_instant = self.timing @ controls.reshape(-1, controls.shape[2]).T.astype(np.float32)
@@ -143,11 +144,25 @@ class Equations:
             )
             cross = cross.reshape(owners, self.controls, each, -1).swapaxes(1, 2)
             crosses.append(cross.reshape(owners * each, -1))
-        cross = np.concatenate(crosses)
-        explained = cross.T @ self.eliminate(cross.astype(float)).astype(np.float32)
-        return (
-            normal_matrix(columns, weights, loadings, self.controls) - (explained + explained.T) / 2
-        )
+        total = normal_matrix(columns, weights, loadings, self.controls)
+        explained = self._decorrelated(*crosses)
+        total -= explained.T @ explained
+        return total
+
+    def _decorrelated(self, of_series: np.ndarray, of_tags: np.ndarray | None = None) -> np.ndarray:
+        """L^-1 N'J, where L L' is the nuisance's curvature. Tags are coupled only via series."""
+        count, whole = len(of_series), self.nuisance_curvature
+        left, done = whole[:count, :count].toarray(), []
+        if of_tags is not None:
+            owners, each = self.parts[1].departure.shape
+            own = np.linalg.inv(np.linalg.cholesky(whole[count:, count:].tobsr((each, each)).data))
+            shared = own @ whole[count:, :count].toarray().reshape(owners, each, count)
+            tags = own.astype(np.float32) @ of_tags.reshape(owners, each, -1)
+            shared, done = shared.reshape(-1, count), [tags.reshape(of_tags.shape)]
+            left -= shared.T @ shared
+            of_series = of_series - shared.T @ done[0]
+        series = linalg.solve_triangular(np.linalg.cholesky(left), of_series, lower=True)
+        return np.concatenate([series, *done], dtype=np.float32)
 
 
 def normal_matrix(
@@ -158,10 +173,10 @@ def normal_matrix(
     Points of one spline cell share their columns, so each cell is one dense product.
     """
     each = loadings.shape[2]
-    total = np.zeros((controls, controls, each, each))
+    total = np.zeros((controls, controls, each, each), loadings.dtype)
     order = np.argsort(columns[:, 0], kind="stable")
     for cell in np.split(order, np.flatnonzero(np.diff(columns[order, 0])) + 1):
         rows = (weights[cell, None, :, None] * loadings[cell, :, None]).reshape(-1, 16 * each)
         own = columns[cell[0]]
         total[own[:, None], own] += (rows.T @ rows).reshape(16, each, 16, each).swapaxes(1, 2)
-    return total.swapaxes(1, 2).reshape(controls * each, -1)
+    return total.swapaxes(1, 2).astype(float, order="C").reshape(controls * each, -1)
