@@ -12,6 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 from vndm.cohort.job import Job, Outcome, run_job
+from vndm.core.process import prepare_for_studies
 
 # Each job with its outcome, or with None where its worker died.
 Outcomes = Generator[tuple[Job, Outcome | None], None, None]
@@ -60,6 +61,7 @@ def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the command stops its workers
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    prepare_for_studies()
     with suppress(EOFError, OSError):
         while True:
             pipe.send(run_job(pipe.recv()))

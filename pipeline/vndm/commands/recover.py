@@ -10,6 +10,7 @@ from typer import Argument, Option
 from vndm.commands.check import Series
 from vndm.commands.options import Params
 from vndm.core.command import plain_errors
+from vndm.core.process import prepare_for_studies
 
 HEADLINE = (
     ("EF", "ef_percent", "{:.0f} %"),
@@ -47,6 +48,7 @@ def recover(
     light: Annotated[bool, Option("--light", help="Leave out the meshes.")] = False,
 ) -> None:
     """Recover 3D motion and strain from one study, and write a report."""
+    prepare_for_studies()
     from vndm.study import api
 
     terminal = logging.StreamHandler()

@@ -18,6 +18,7 @@ from tqdm import tqdm
 from vndm.core.code import code_digest
 from vndm.core.errors import SubjectError
 from vndm.core.files import digest, write_bytes, write_text
+from vndm.core.process import tune_memory
 
 WORK = Path(".work")
 
@@ -42,7 +43,7 @@ def keyed_folder(parent: Path, key: str) -> Path:
 def in_parallel(work: Callable[..., Any], calls: Sequence[tuple], label: str) -> Iterator[Any]:
     """Results in order. Each call gets one thread, so they do not depend on the core count."""
     if calls:
-        run = Parallel(n_jobs=-1, return_as="generator")
+        run = Parallel(n_jobs=-1, return_as="generator", initializer=tune_memory)
         results = run(delayed(_on_one_thread)(work, *call) for call in calls)
         yield from tqdm(results, label, total=len(calls), mininterval=2)
 
