@@ -66,11 +66,12 @@ def layer_gaps(walls: np.ndarray) -> np.ndarray:
 
 def distances_to_surface(points: Points, surface: Surface, subdivisions: int = 6) -> np.ndarray:
     """Distances to the nearest vertex of the subdivided layer: a slight overestimate."""
-    rings, around = surface.shape[:2]
-    fine = material_grid((1, (rings - 1) * subdivisions + 1, around * subdivisions))
-    pair = np.stack([surface, surface])
-    vertices = wall_at(pair, fine)
-    return KDTree(vertices, balanced_tree=False).query(points)[0]
+    share = np.arange(subdivisions)[:, None] / subdivisions
+    onward = np.roll(surface, -1, axis=1) - surface
+    rings = (surface[:, :, None] + share * onward[:, :, None]).reshape(len(surface), 1, -1)
+    between = rings[:-1] + share * np.diff(rings, axis=0)
+    vertices = np.append(between, rings[-1]).reshape(-1, 3)
+    return KDTree(vertices, 32, compact_nodes=False, balanced_tree=False).query(points)[0]
 
 
 def interpolation_matrix(

@@ -81,14 +81,16 @@ def _draw(heart: _Heart, stride: int = 1) -> np.ndarray:
     level = z / heart.length_mm
     bend = heart.bend_mm[:, :1] * (1 - level[0]) + heart.bend_mm[:, 1:] * (1 - level[0]) ** 2
     x, y = x - bend[0], y - bend[1]
-    distance, angle = np.hypot(x, y), np.arctan2(y, x) - heart.rv_angle
+    distance = np.sqrt(x**2 + y**2)
+    heading = (x + 1j * y) * np.exp(-1j * heart.rv_angle) * (1 / (distance + 1e-12))
 
     def ripple(amplitudes: np.ndarray, lowest: int) -> np.ndarray:
-        total = np.ones_like(angle)
-        for order, (steady, varying) in enumerate(amplitudes, lowest):
+        total = np.zeros_like(heading)
+        for steady, varying in amplitudes[::-1]:  # Horner's rule, in place of a cosine per order
             along = steady[:, None] + varying[:, None] * np.cos(4 * level[0])
-            total += along[0] * np.cos(order * angle) + along[1] * np.sin(order * angle)
-        return total
+            total += along[0] - 1j * along[1]
+            total *= heading
+        return 1 + (total if lowest == 1 else total * heading ** (lowest - 1)).real
 
     def taper(tip_mm: float) -> np.ndarray:
         widest = 0.68 * heart.length_mm
@@ -96,14 +98,12 @@ def _draw(heart: _Heart, stride: int = 1) -> np.ndarray:
         above = np.clip((z - widest) / heart.length_mm, 0, 0.6)
         return np.sqrt(1 - below**heart.fullness) * (1 - 2 * above**2)
 
-    flat_septum = 1 - 0.08 * np.exp(3 * (np.cos(angle) - 1))
+    flat_septum = 1 - 0.08 * np.exp(3 * (heading.real - 1))
     inner = heart.radius_mm * ripple(heart.lobes, 2) * flat_septum
     outer = (inner + heart.thickness_mm * ripple(heart.thick_spots, 1)) * taper(0)
     to_base = heart.length_mm + heart.tilt[0] * x + heart.tilt[1] * y - z
     rv_width = 0.95 * heart.radius_mm * np.sqrt(np.clip(level - 0.2, 0, 1) / 0.8)
-    rv = distance < outer + rv_width * np.sqrt(
-        np.clip(1 - (np.angle(np.exp(1j * angle)) / 1.2) ** 2, 0, 1)
-    )
+    rv = distance < outer + rv_width * np.sqrt(np.clip(1 - (np.angle(heading) / 1.2) ** 2, 0, 1))
     labels = np.where(rv & (to_base > 3), RV, 0).astype(np.uint8)
     labels[(distance < outer) & (to_base > 0)] = WALL
     labels[(distance < inner * taper(heart.apex_thickness_mm)) & (to_base > 0)] = CAVITY

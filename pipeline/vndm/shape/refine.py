@@ -22,6 +22,7 @@ from vndm.shape.settings import ShapeRefinement
 
 MIN_RADIUS_MM = 1.5
 MIN_THICKNESS_MM = 1.5
+FAINTEST_POWER = -40.0  # of a bump; subnormal numbers are slow
 
 
 def refine_wall(
@@ -161,18 +162,19 @@ def _fit_flow(
     centres = vertices[chosen] / width
     # -|x - c|^2 / 2 for every point and centre is one product, of (x, -|x|^2 / 2, 1) with this.
     exponents = np.vstack([centres.T, np.ones(len(chosen)), -dot(centres, centres) / 2])
-    buffer = np.empty((len(vertices), len(chosen)))
+    exponents = exponents.astype(np.float32)  # exp is then several times faster
     directions = normals(surface).reshape(-1, 3)[chosen]
 
     def bumps(at: Points) -> tuple[np.ndarray, np.ndarray]:
         keep_rim, scaled = np.ones_like(at), at / width
         keep_rim[:, 2] = np.tanh(-4 * at[:, 2] / length)
         lifted = np.column_stack([scaled, -dot(scaled, scaled) / 2, np.ones(len(at))])
-        return np.exp(np.matmul(lifted, exponents, out=buffer), out=buffer), keep_rim
+        powers = np.maximum(lifted.astype(np.float32) @ exponents, FAINTEST_POWER)
+        return np.exp(powers, out=powers), keep_rim
 
     def velocity(at: Points) -> Points:
         heights, keep_rim = bumps(at)
-        return heights @ (strengths[:, None] * directions) * keep_rim
+        return heights @ (strengths[:, None] * directions).astype(np.float32) * keep_rim
 
     strengths, moved = np.zeros(len(chosen)), surface
     ridge = 3e-3 * settings.stiffness
