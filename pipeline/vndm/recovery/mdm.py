@@ -3,8 +3,6 @@
 Only the abstracts could be obtained, so this follows their outline and not their details.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
@@ -39,7 +37,7 @@ def _free_directions(
     """The direction along which each tag exerts no force."""
     if not (settings.along_lines and observations.on_mesh_lines):
         return observations.normals[observations.plane[active]]
-    vertex = KDTree(wall[:, 1:].reshape(-1, 3)).query(tags)[1]
+    vertex = KDTree(wall[:, 1:].reshape(-1, 3), balanced_tree=False).query(tags)[1]
     along_u, along_v = (t[:, 1:].reshape(-1, 3)[vertex] for t in tangents(wall))
     return unit(np.where(observations.is_sax[active, None], along_u, along_v))
 
@@ -82,6 +80,7 @@ class _Particles:
         index, offsets, weight = _kernel(self.points, self.points, settings.kernel_neighbours)
         self.index, self.gradient = index, _gradient_weights(offsets, weight)[0]
         self.laplacian = sparse.eye_array(len(u)).tocsr() - rows_matrix(weight, index, len(u))
+        self.unsmooth = self.laplacian.T.tocsr()
 
     def follow(self, before: Points, after: Points, free: Points) -> None:
         embedding = moving_least_squares(self.points, before, self.settings.kernel_neighbours)
@@ -93,24 +92,23 @@ class _Particles:
         for iteration in range(self.settings.iterations):
             forces = across(after - before - embedding @ (self.points - start))
             modes = self._global_modes()
-            rows = across(
-                (embedding @ modes.reshape(len(start), -1)).reshape(len(free), -1, 3).swapaxes(0, 1)
-            )
-            change = self._global_step(rows.reshape(len(rows), -1), forces.ravel())
-            self.points = self.points + np.einsum("nmi,m->ni", modes, change)
+            rows = (embedding @ modes.reshape(len(start), -1)).reshape(len(free), 3, -1)
+            rows -= free[..., None] * (free[:, None] @ rows)
+            change = self._global_step(rows.reshape(forces.size, -1).T, forces.ravel())
+            self.points = self.points + modes @ change
             if iteration == 0:  # taken after the global step, which the local one must not undo
                 unturn = invert(self._similarity(self.points))
                 details = np.einsum("nij,nj->ni", unturn, self.laplacian @ self.points)
             forces = across(after - before - embedding @ (self.points - start))
-            self.points = self.points + self._local_step(embedding, across, forces, details)
+            self.points = self.points + self._local_step(embedding, free, forces, details)
 
     def _global_modes(self) -> np.ndarray:
-        """Motion (particle, mode, xyz) per unit of a1, a2, a3 and twist at each knot, and of c."""
+        """Motion (particle, xyz, mode) per unit of a1, a2, a3 and twist at each knot, and of c."""
         x, y, z = (self.points - self.points.mean(axis=0)).T / 30
         zero = np.zeros_like(x)
         kinds = np.array([[x, zero, zero], [zero, y, zero], [zero, zero, z], [-y, x, zero]])
-        modes = np.einsum("kin,nf->nkfi", kinds, self.functions).reshape(len(x), -1, 3)
-        return np.concatenate([modes, np.broadcast_to(np.eye(3), (len(x), 3, 3))], axis=1)
+        modes = np.einsum("kin,nf->nikf", kinds, self.functions).reshape(len(x), 3, -1)
+        return np.concatenate([modes, np.broadcast_to(np.eye(3), (len(x), 3, 3))], axis=2)
 
     @staticmethod
     def _global_step(rows: np.ndarray, forces: np.ndarray) -> np.ndarray:
@@ -129,17 +127,25 @@ class _Particles:
         return rotation * np.cbrt(cofactors(gradient)[1].clip(0.1, 10))[:, None, None]
 
     def _local_step(
-        self, embedding: sparse.csr_array, across: Callable, forces: Points, details: Points
+        self, embedding: sparse.csr_array, free: Points, forces: Points, details: Points
     ) -> Points:
         """Laplacian editing: follow the forces, keeping each detail up to a similarity."""
         stiffness, laplacian = self.settings.stiffness, self.laplacian
+        to_particles, unsmooth, free = embedding.T.tocsr(), self.unsmooth, free.T.copy()
 
         def curvature(flat: np.ndarray) -> np.ndarray:
-            move = flat.reshape(-1, 3)
-            pulled = embedding.T @ across(embedding @ move)
-            return (pulled + stiffness * (laplacian.T @ (laplacian @ move))).ravel()
+            move = flat.reshape(3, -1)
+            at_tags = _by_axis(embedding, move)
+            at_tags -= free * (free * at_tags).sum(axis=0)
+            rough = _by_axis(unsmooth, _by_axis(laplacian, move))
+            return (_by_axis(to_particles, at_tags) + stiffness * rough).ravel()
 
         wanted = np.einsum("nij,nj->ni", self._similarity(self.points), details)
-        pull = embedding.T @ forces + stiffness * (laplacian.T @ (wanted - laplacian @ self.points))
+        pull = to_particles @ forces + stiffness * (unsmooth @ (wanted - laplacian @ self.points))
         operator = LinearOperator((pull.size, pull.size), curvature, dtype=float)
-        return cg(operator, pull.ravel(), rtol=1e-3, maxiter=60)[0].reshape(-1, 3)
+        return cg(operator, pull.T.ravel(), rtol=1e-3, maxiter=60)[0].reshape(3, -1).T
+
+
+def _by_axis(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+    """A product with each of x, y and z; scipy takes longer for the three at once."""
+    return np.array([matrix @ row for row in rows])
