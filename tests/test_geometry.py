@@ -109,6 +109,15 @@ def test_si_shortcut_agrees_with_the_full_search(noise_mm):
     assert (full > 0) == (noise_mm >= 0.5)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_si_shortcut_finds_a_crumpled_patch(seed):
+    rng, surface = np.random.default_rng(seed), WALL[0].copy()
+    ring, place = rng.integers(1, len(surface) - 6), rng.integers(surface.shape[1] - 5)
+    surface[ring : ring + 5, place : place + 5] += rng.normal(0, 4, (5, 5, 3))
+    full = crossing_triangles(surface.reshape(-1, 3), mesh.triangles(*surface.shape[:2])).mean()
+    assert self_intersection(surface) == full > 0
+
+
 def test_mae_is_the_mean_distance_without_frame_0():
     truth = np.stack([WALL] * 3)
     offsets = np.array([[9, 9, 9], [3, 4, 0], [0, 0, 1]])[:, None, None, None]

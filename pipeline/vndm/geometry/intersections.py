@@ -9,21 +9,29 @@ from vndm.geometry.mesh import triangles
 
 def self_intersection(surface: Surface) -> float:
     faces = triangles(*surface.shape[:2])
-    if _star_shaped(surface, faces):
+    suspects = faces[_may_cross(surface, faces)]
+    if not len(suspects):
         return 0.0
-    return float(crossing_triangles(surface.reshape(-1, 3), faces).mean())
+    return float(crossing_triangles(surface.reshape(-1, 3), suspects).sum() / len(faces))
 
 
-def _star_shaped(surface: Surface, faces: Triangles) -> bool:
-    """Whether each ray from the centre meets the layer once at most, which rules out crossings."""
+def _may_cross(surface: Surface, faces: Triangles) -> np.ndarray:
+    """If the layer wraps its centre once, a ray that meets it twice meets a backward triangle."""
     rays = unit(surface - surface[len(surface) // 2].mean(axis=0))
-    a, b, c = rays.reshape(-1, 3)[faces.T]
+    a, b, c = corners = rays.reshape(-1, 3)[faces.T]
     facing = dot(a, np.cross(b, c))
     solid_angle = 2 * np.arctan2(facing, 1 + dot(a, b) + dot(b, c) + dot(c, a)).sum()
     rim = rays[-1, :, 0] + 1j * rays[-1, :, 1]
     steps = np.angle(np.roll(rim, -1) / rim)
-    simple_rim = steps.min() > 0 and steps.sum() < 3 * np.pi
-    return bool(facing.min() > 0 and simple_rim and solid_angle < 4 * np.pi)
+    if not (steps.min() > 0 and steps.sum() < 3 * np.pi and 0 < solid_angle < 4 * np.pi):
+        return np.ones(len(faces), bool)
+    if not (backward := facing <= 0).any():
+        return backward
+    middles = unit(a + b + c)
+    reach = np.linalg.norm(corners - middles, axis=2).max(axis=0)
+    if reach.max() > 1:  # such a cone is no longer within the cap around its corners
+        return np.ones(len(faces), bool)
+    return KDTree(middles[backward]).query(middles)[0] <= reach + reach[backward].max()
 
 
 def crossing_triangles(vertices: Points, faces: Triangles) -> np.ndarray:
@@ -44,7 +52,8 @@ def crossing_triangles(vertices: Points, faces: Triangles) -> np.ndarray:
 def _overlapping_boxes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low, high = corners.min(axis=1), corners.max(axis=1)
     centres, reach = (low + high) / 2, (high - low).max()
-    first, second = KDTree(centres).query_pairs(reach, p=np.inf, output_type="ndarray").T
+    tree = KDTree(centres, balanced_tree=False)
+    first, second = tree.query_pairs(reach, p=np.inf, output_type="ndarray").T
     for lows, highs in zip(low.T[::-1].copy(), high.T[::-1].copy(), strict=True):
         overlap = (lows[first] <= highs[second]) & (lows[second] <= highs[first])
         first, second = first[overlap], second[overlap]
