@@ -15,6 +15,11 @@ def fit_plane(points: Points, towards: Vector = Z_AXIS) -> tuple[Vector, Vector]
     return centre, normal if normal @ towards >= 0 else -normal
 
 
+def is_short_axis(normals: np.ndarray) -> np.ndarray:
+    """Whether each unit normal, in the heart frame, is within 45 degrees of the long axis."""
+    return np.abs(normals[..., 2]) > np.sqrt(0.5)
+
+
 def perpendiculars(directions: np.ndarray) -> np.ndarray:
     """Two orthonormal vectors across each direction, as (..., 2, 3)."""
     least_aligned = np.eye(3)[np.abs(directions).argmin(axis=-1)]

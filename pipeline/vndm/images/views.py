@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vndm.core.arrays import Affine, Points, Vector, Wall, transform, unit
+from vndm.geometry.planes import is_short_axis
 from vndm.scans.pattern import refine_pattern
 from vndm.scans.series import Series, TaggedSeries
 
@@ -34,7 +35,7 @@ class View:
 
     @property
     def is_sax(self) -> bool:
-        return bool(abs(self.normal[2]) > np.sqrt(0.5))
+        return bool(is_short_axis(self.normal))
 
     @property
     def pace(self) -> float:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from vndm.core.arrays import Points, Vector
 from vndm.core.findings import Finding
+from vndm.geometry.planes import is_short_axis
 from vndm.recovery.tag_fit.motion import Motion
 from vndm.reporting.result import Film
 from vndm.study.wall import StudyWall
@@ -23,7 +24,7 @@ class PlaneFit:
 
     @property
     def is_sax(self) -> bool:
-        return bool(abs(self.normal[2]) > np.sqrt(0.5))
+        return bool(is_short_axis(self.normal))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from vndm.core.findings import Finding
+from vndm.geometry.planes import is_short_axis
 from vndm.study.checks.contraction import Curves, in_plane, peak_frame
 from vndm.study.checks.registration import Pose, Sightings
 from vndm.study.checks.timing import listed
@@ -88,7 +89,7 @@ def misplaced_planes(gauge: WallGauge, seen: Sightings, pose: Pose) -> np.ndarra
             (~near[own]).sum() > 2
             and share < OFF_CENTRE_SHARE
             and len(cut)
-            and abs(normal[2]) > np.sqrt(0.5)
+            and is_short_axis(normal)
         ):
             # A ring that lies across a thick wall still has most of its tags near it.
             misplaced[plane] |= np.linalg.norm(cut.mean(axis=0) - centre) > LARGEST_SHIFT_MM

@@ -5,7 +5,7 @@ import numpy as np
 from vndm.core.arrays import Points
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
-from vndm.geometry.planes import Z_AXIS, fit_plane
+from vndm.geometry.planes import Z_AXIS, fit_plane, is_short_axis
 from vndm.study.checks.frame import Placement
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations, consecutive
@@ -53,7 +53,7 @@ def _on_planes(table: TagTable, points: np.ndarray, scale: float) -> Observation
             for plane, name in enumerate(table.plane_names)
         ]
     )
-    is_sax = np.abs(normals[:, 2]) > np.sqrt(0.5)
+    is_sax = is_short_axis(normals)
     seen = np.nan_to_num(points)
     return Observations(
         seen, valid, consecutive(valid), table.plane, normals, is_sax, False, table.times_ms
