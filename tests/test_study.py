@@ -13,6 +13,8 @@ from scipy.spatial.transform import Rotation
 import vndm
 from tests.helpers import run
 from vndm.core.arrays import transform
+from vndm.networks.checkpoints import write_network
+from vndm.networks.inference import build_network
 from vndm.reporting.outputs import write_result
 from vndm.study.example import write_example
 
@@ -174,6 +176,24 @@ def test_vtk_reads_the_time_series(study, result):
     volume, ecc = (vtk_to_numpy(grid.GetCellData().GetArray(name)) for name in ("Volume", "ecc"))
     assert volume.sum() / 1000 == pytest.approx(result.summary["wall_es_ml"], rel=0.02)
     assert np.median(ecc) < -0.1
+
+
+def test_a_table_loads_neither_torch_nor_pydicom(study, result, tmp_path):
+    program = (sys.executable, "-X", "importtime", Path(sys.executable).with_name("vndm"))
+    inputs = (study / "ed_mask.nii.gz", study / "tags.csv")
+    output = run(tmp_path, *program, "recover", *inputs, "--out", "out", "--light")
+    assert "nibabel.nifti1" in output and "torch" not in output and "pydicom.dataset" not in output
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["peak_ecc"] == pytest.approx(result.summary["peak_ecc"], abs=1e-6)
+
+
+def test_a_result_names_the_network_that_it_started_from(study, result, params, tmp_path):
+    settings = params.variants["from_ed"].network()
+    write_network(tmp_path / "model.pt", settings, build_network(settings).state_dict(), "grid")
+    found = vndm.recover(study / "ed_mask.nii.gz", study / "tags.csv", model=tmp_path / "model.pt")
+    assert (result.summary["method"], found.summary["method"]) == ("tag_fit", "from_ed_refined")
+    # An untrained network answers that nothing moves, which is the fit's own start.
+    assert found.summary["peak_ecc"] == pytest.approx(result.summary["peak_ecc"], abs=1e-3)
 
 
 def test_command_line(tmp_path):

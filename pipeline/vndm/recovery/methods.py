@@ -21,8 +21,11 @@ def tag_fit(ed: Wall, observations: Observations, settings: TagFitSettings) -> T
 
 def refine(learned: Trajectory, observations: Observations, settings: RefinedSettings) -> Motion:
     """The tag fit with a network's rollout as its start and as the mean of its prior."""
-    ed = learned[0]
-    return fit_motion(ed, observations, settings, ed + settings.trust * (learned - ed))
+    return fit_motion(learned[0], observations, settings, trusted(learned, settings))
+
+
+def trusted(learned: Trajectory, settings: RefinedSettings) -> Trajectory:
+    return learned[0] + settings.trust * (learned - learned[0])
 
 
 BASELINES: dict[str, Method] = {

@@ -67,7 +67,7 @@ def recover(
         if wall.ventricle.other_world is None:  # otherwise the tags must first choose the world
             _insertion(rv_insertion, wall.placement)
         fitted = fit(wall)
-        result = _analysed(fitted, named, rv_insertion, engineering, bool(model))
+        result = _analysed(fitted, named, rv_insertion, engineering)
     for finding in sorted(result.summary["findings"], key=lambda one: one["level"] == "serious"):
         level = logging.INFO if finding["level"] == "note" else logging.WARNING
         log.log(level, "%s: %s", LABELS[finding["level"]], finding["message"])
@@ -119,7 +119,6 @@ def _analysed(
     named: tuple[list[str], Points] | None,
     rv_insertion: Sequence[float] | None,
     engineering: bool,
-    with_model: bool,
 ) -> Recovery:
     wall, placement = fitted.wall, fitted.wall.placement
     insertion, walls = _insertion(rv_insertion, placement), fitted.motion.trajectory()
@@ -149,7 +148,7 @@ def _analysed(
     findings += check_points(*named, placement, findings) if named else []
     summary = {
         **stamp("summary", "world"),
-        "method": "vndm_refined" if with_model else "tag_fit",
+        "method": fitted.method,
         "ed_frame": fitted.first_frame,
         "es_frame": fitted.first_frame + function.es,
         **figures,

@@ -43,6 +43,7 @@ class Fitted:
     faded_from_frame: int | None = None
     tags: pd.DataFrame | None = None
     films: list[Film] = field(default_factory=list)
+    method: str = "tag_fit"
 
 
 def mean_mm(distances: np.ndarray) -> float | None:

@@ -7,6 +7,7 @@ from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.masks.settings import MaskSettings
+from vndm.recovery.methods import trusted
 from vndm.recovery.settings import RefinedSettings, TagFitSettings
 from vndm.recovery.tag_fit.tracks import TrackFit
 from vndm.study.fitted import Fitted, PlaneFit, mean_mm
@@ -24,7 +25,7 @@ def fit_table(
     wall = best_form(wall, mask, settings, lambda placement: fit_share(table, placement))
     placed, ed = place_tags(table, wall.placement), wall.placement.ed
     tags, findings = placed.observations, list(placed.findings)
-    guess = _guess(model, ed, tags, findings) if model else None
+    method, guess = _guess(model, ed, tags, findings) if model else ("tag_fit", None)
     log.info("Fitting the motion to %d tags in %d frames", *tags.valid.shape[::-1])
     fit = TrackFit(ed, tags, TagFitSettings(), guess, wall.placement.surface_sd_mm)
     residuals, places = fit.residuals_mm(), tags.first_seen()
@@ -47,10 +48,14 @@ def fit_table(
         findings,
         table.first_frame,
         None if tags.times_ms is None else fit.times,
+        method=method,
     )
 
 
-def _guess(model: Path, ed: Wall, tags: Observations, findings: list[Finding]) -> Trajectory:
+def _guess(
+    model: Path, ed: Wall, tags: Observations, findings: list[Finding]
+) -> tuple[str, Trajectory]:
+    """The method's name, and the mean of its prior."""
     # Only a network needs torch, which takes seconds to import.
     from vndm.networks.checkpoints import read_network
     from vndm.networks.inference import roll_out
@@ -64,4 +69,5 @@ def _guess(model: Path, ed: Wall, tags: Observations, findings: list[Finding]) -
             "tags. Train it with clip.tags: grid."
         )
         findings.append(Finding("model_trained_on_mesh", "warning", message))
-    return ed + RefinedSettings().trust * (roll_out(network, ed, tags).walls - ed)
+    method = "from_ed_refined" if network.settings.from_ed else "vndm_refined"
+    return method, trusted(roll_out(network, ed, tags).walls, RefinedSettings())
