@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 # DVC runs the first `python` on PATH.
 ACTIVE := PATH="$(BIN):$$PATH"
 
-.PHONY: repro test lint deps test-lowest bench bench-scale bench-cohort bench-release
+.PHONY: repro test lint deps test-lowest bench bench-scale bench-cohort bench-release bench-repro
 
 repro: .venv/.base
 	@test -e .git || $(ACTIVE) dvc config --local core.no_scm true
@@ -47,6 +47,9 @@ bench-cohort: .venv/.bench
 
 bench-release: .venv/.bench
 	$(ACTIVE) python -m benchmarks.release $(ARGS)
+
+bench-repro: .venv/.bench
+	$(ACTIVE) python -m benchmarks.repro
 
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
