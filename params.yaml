@@ -289,7 +289,7 @@ scales:
       stage1_epochs: 1000        # paper: E1
       stage2_epochs: 300         # paper: E2
       fresh_steps: 50000
-      marginal_shares: [0.1, 0.2]
+      marginal_shares: [0.015, 0.02]
       optimiser: adam            # paper
       learning_rate: 0.0001      # paper
       cosine_decay: false

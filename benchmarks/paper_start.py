@@ -1,7 +1,7 @@
 """The start of a `scale: paper` training run: its learning curve, and the whole run's time.
 
 Run it in a workspace after `dvc repro clip`, at any scale. It resumes, and writes
-data/paper_start/<name>.csv. With --all-open the marginal spaces are open from the first step.
+data/paper_start.csv.
 """
 
 import argparse
@@ -22,9 +22,11 @@ from vndm.recovery.methods import BASELINES
 from vndm.reporting.tables import write_csv
 from vndm.settings.params import Params, parse_params
 from vndm.training.samples import SubjectFiles
+from vndm.training.schedule import Schedule
 from vndm.training.trainer import Trainer
 
-VALIDATION_SUBJECTS, STEPS_PER_VALIDATION = 2, 100
+VALIDATION_SUBJECTS, STEPS_PER_VALIDATION = 4, 300
+PAPER_SUBJECTS = 200  # for training
 
 
 def files_of(split: str) -> list[SubjectFiles]:
@@ -61,19 +63,21 @@ def yardstick(params: Params, name: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", type=int)
-    parser.add_argument("--all-open", action="store_true")
     arguments = parser.parse_args()
     params = parse_params(read_yaml(Path("params.yaml")) | {"scale": "paper"})
-    settings, name = params.variants["vndm"], "all_open" if arguments.all_open else "exact"
-    if arguments.all_open:
-        settings = settings.model_copy(update={"marginal_shares": (0, 0)})
+    settings = params.variants["vndm"]
     train, validation = files_of("train"), files_of("validation")[:VALIDATION_SUBJECTS]
     key = digest(repr(settings), *(one.tags for one in train))
     trainer = Trainer(settings, train, validation)
     curve = learning_curve(trainer, arguments.steps, WORK / "paper-start" / f"{key}.pt")
     curve = curve.assign(**{name: yardstick(params, name) for name in ("still", "interpolation")})
-    write_csv(folders.DATA / "paper_start" / f"{name}.csv", curve)
+    write_csv(folders.DATA / "paper_start.csv", curve)
     print(curve.to_string(index=False))
+    pace = curve["cpu_seconds"].iloc[-1] / STEPS_PER_VALIDATION
+    for subjects in (len(train), PAPER_SUBJECTS):
+        schedule = Schedule(settings, subjects)
+        frames = sum(schedule.frames(step) - 1 for step in range(schedule.steps))
+        print(f"{subjects} hearts: {frames:,} frames, {frames * pace / 3600:.0f} CPU hours")
 
 
 if __name__ == "__main__":
