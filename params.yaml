@@ -214,7 +214,7 @@ scales:
       smooth_steps: [8, 6]       # at inference: splines along u, harmonics around v; null: raw steps
       flow_blocks: 1
       solver: midpoint           # euler | midpoint | rk4 | dopri5
-      stage1_epochs: 50
+      stage1_epochs: 40
       stage2_epochs: 2
       fresh_steps: 200           # updates of `from_ed`, which has no epochs
       marginal_shares: [0.02, 0.04]  # when in stage I the twist, then the flow, is opened
