@@ -228,6 +228,14 @@ def test_files_are_found_and_never_guessed(tmp_path, files, expected):
         assert [inputs.mask, inputs.tags] == [tmp_path / "s" / name for name in expected.split()]
 
 
+def test_a_row_with_both_a_scan_and_a_table_is_refused(tmp_path):
+    given = {"mask": "mask.nii", "scan": "scan.zip", "tags": "tags.csv"}
+    for name in given.values():
+        (tmp_path / name).touch()
+    with pytest.raises(VndmError, match="both 'scan' and 'tags'"):
+        find_inputs(Subject("s", tmp_path, given), Patterns())
+
+
 def test_a_pattern_names_the_mask_and_its_voxel_file_is_watched(cohort):
     cohort.add(a={})
     (cohort.root / "a/lv.mhd").write_text("NDims = 3\nElementDataFile = voxels.raw\n")

@@ -44,6 +44,8 @@ def find_inputs(subject: Subject, patterns: Patterns) -> Inputs:
     for column, path in named.items():
         if not path.exists():
             raise VndmError(f"{path} does not exist. Mend the manifest's column '{column}'.")
+    if len({named[column] for column in ("scan", "tags") if column in named}) > 1:
+        raise VndmError("The manifest gives both 'scan' and 'tags'. Leave one of them empty.")
     tags = named.get("scan") or named.get("tags")
     if not (tags and "mask" in named) and not folder.is_dir():
         raise VndmError(f"{folder} is not a folder. Add it, or name the files in a manifest.")
