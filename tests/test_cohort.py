@@ -192,7 +192,9 @@ def test_a_manifest_picks_subjects_and_adds_columns(cohort, in_this_process, suf
         ("subject\n../a", "line 2"),
         ("subject,group\na,b,c", "more cells"),
         ("subject,g,g\na,b,c", "two columns"),
-        ("PK broken", "CSV or xlsx"),
+        ("PK\x03\x04broken", "not a whole xlsx"),
+        ("subject id,group\na,b", "column 'subject'"),
+        ("Our study\n\nsubject\n../a", "line 4"),
     ],
 )
 def test_a_bad_manifest_is_named(tmp_path, text, message):
@@ -226,6 +228,13 @@ def test_files_are_found_and_never_guessed(tmp_path, files, expected):
         assert expected in str(error)
     else:
         assert [inputs.mask, inputs.tags] == [tmp_path / "s" / name for name in expected.split()]
+
+
+@pytest.mark.parametrize("above", ["sep=;\n", "Our study, 2026\n\n"])
+def test_a_manifest_may_have_lines_above_its_header(tmp_path, above):
+    (tmp_path / "list.csv").write_text(f"{above}group;Subject\nweak, old;007\n")
+    (found,) = list_subjects(tmp_path / "list.csv", None, tmp_path / "out")
+    assert (found.name, found.own_columns) == ("007", {"group": "weak, old"})
 
 
 def test_a_row_with_both_a_scan_and_a_table_is_refused(tmp_path):

@@ -1,7 +1,5 @@
 """Who is in a cohort: the subfolders of a folder, or the rows of a manifest."""
 
-import csv
-import io
 import re
 import unicodedata
 from collections import Counter
@@ -9,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from vndm.core.errors import VndmError
+from vndm.tags.sheets import Rows, readings
 
 # A manifest's columns that say how to recover a subject. All others are the user's own.
 GIVEN = ("mask", "scan", "tags", "points", "series", "lps", "rv_insertion")
@@ -61,17 +60,12 @@ def _from_folders(root: Path, out: Path) -> list[Subject]:
 
 
 def _from_manifest(path: Path, root: Path) -> list[Subject]:
-    header, *rows = _read_rows(path) or [[]]
+    header_line, (header, *rows) = _from_header_on(path)
     names = [name.lower() if name.lower() in ("subject", *GIVEN) else name for name in header]
-    if "subject" not in names or not any(map(any, rows)):
-        raise VndmError(
-            f"{path}: expected a header row with a column 'subject', and a row for each subject. "
-            "Save it as CSV or xlsx."
-        )
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise VndmError(f"{path}: two columns are named '{repeated[0]}'. Rename one.")
     subjects = []
-    for line, row in ((line, row) for line, row in enumerate(rows, 2) if any(row)):
+    for line, row in ((line, row) for line, row in enumerate(rows, header_line + 1) if any(row)):
         if any(row[len(names) :]):
             raise VndmError(
                 f"{path}, line {line} has more cells than the header. Mend or quote it."
@@ -89,29 +83,14 @@ def _from_manifest(path: Path, root: Path) -> list[Subject]:
     return subjects
 
 
-def _read_rows(path: Path) -> list[list[str]]:
-    """All cells as text, so that subject 007 keeps its zeros."""
-    content = path.read_bytes()
-    try:
-        rows = _sheet_rows(content) if content.startswith(b"PK") else _text_rows(content)
-    except Exception as error:  # openpyxl raises many kinds on a damaged file
-        raise VndmError(f"Cannot read {path} as a table. Save it as CSV or xlsx.") from error
-    return [[cell.strip() for cell in row] for row in rows]
-
-
-def _sheet_rows(content: bytes) -> list[list[str]]:
-    import openpyxl
-
-    sheet = openpyxl.load_workbook(io.BytesIO(content), data_only=True).worksheets[0]
-    return [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
-
-
-def _text_rows(content: bytes) -> list[list[str]]:
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        text = content.decode("cp1252")
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    return list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter))
+def _from_header_on(path: Path) -> tuple[int, Rows]:
+    """The header's line, and all cells from there as text, so that subject 007 keeps its zeros."""
+    for rows in readings(path, ",;\t"):
+        cells = [[cell.strip() for cell in row] for row in rows]
+        for start, row in enumerate(cells):
+            if "subject" in map(str.lower, row) and any(map(any, cells[start + 1 :])):
+                return start + 1, cells[start:]
+    raise VndmError(
+        f"{path}: expected a header row with a column 'subject', and a row for each subject. "
+        "Save it as CSV or xlsx."
+    )

@@ -25,7 +25,7 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def readings(path: Path) -> Iterator[Rows]:
+def readings(path: Path, delimiters: str = ",;\t| ") -> Iterator[Rows]:
     """Each way to read the file as rows: one per sheet, or one per delimiter."""
     try:
         content = path.read_bytes()
@@ -33,7 +33,7 @@ def readings(path: Path) -> Iterator[Rows]:
         raise VndmError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if content.startswith(b"PK\x03\x04"):
         return _sheets(path, content)
-    return _splits(_decode(path, content))
+    return _splits(_decode(path, content), delimiters)
 
 
 def _decode(path: Path, content: bytes) -> str:
@@ -54,9 +54,9 @@ def _decode(path: Path, content: bytes) -> str:
         return content.decode(encoding or "cp1252", errors="backslashreplace")
 
 
-def _splits(text: str) -> Iterator[Rows]:
+def _splits(text: str, delimiters: str) -> Iterator[Rows]:
     text = text.replace("\ufeff", "")
-    for delimiter in ",;\t| ":
+    for delimiter in delimiters:
         try:
             yield list(
                 csv.reader(
