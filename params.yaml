@@ -250,12 +250,12 @@ scales:
       smooth_steps: [8, 6]
       flow_blocks: 1
       solver: midpoint
-      stage1_epochs: 28
-      stage2_epochs: 4
+      stage1_epochs: 14
+      stage2_epochs: 1
       fresh_steps: 600
       marginal_shares: [0.01, 0.02]
-      optimiser: adam
-      learning_rate: 0.0035
+      optimiser: muon
+      learning_rate: 0.005
       cosine_decay: true
       max_gradient_norm: 0.05
       augment: true
