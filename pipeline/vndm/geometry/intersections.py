@@ -42,8 +42,12 @@ def crossing_triangles(vertices: Points, faces: Triangles) -> np.ndarray:
         for theirs in faces[second].T:
             apart &= mine != theirs
     first, second = first[apart], second[apart]
-    hit = _edges_pierce(corners[first], corners[second])
-    hit |= _edges_pierce(corners[second], corners[first])
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    for _ in range(2):  # each must reach the other's plane
+        reaches = _reaches_plane(corners[first], corners[second, 0], normals[second])
+        second, first = first[reaches], second[reaches]
+    hit = _edges_pierce(corners[first], corners[second], normals[second])
+    hit |= _edges_pierce(corners[second], corners[first], normals[first])
     crossing = np.zeros(len(faces), bool)
     crossing[first[hit]] = crossing[second[hit]] = True
     return crossing
@@ -60,8 +64,12 @@ def _overlapping_boxes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def _edges_pierce(piercing: np.ndarray, pierced: np.ndarray) -> np.ndarray:
-    normal = np.cross(pierced[:, 1] - pierced[:, 0], pierced[:, 2] - pierced[:, 0])
+def _reaches_plane(corners: np.ndarray, origin: Points, normal: Points) -> np.ndarray:
+    a, b, c = dot(corners - origin[:, None], normal[:, None]).T
+    return (a * b <= 0) | (a * c <= 0)
+
+
+def _edges_pierce(piercing: np.ndarray, pierced: np.ndarray, normal: Points) -> np.ndarray:
     height = dot(piercing - pierced[:, :1], normal[:, None])
     pair, start = np.nonzero(height * np.roll(height, -1, axis=1) < 0)
     end = (start + 1) % 3
