@@ -148,8 +148,10 @@ def test_no_tensor_is_made_off_the_inputs_device(batch, params, features):
 
 
 def test_a_batch_moves_whole(batch):
-    moved = batch.to(torch.device("meta"))
-    parts = [*moved.hierarchy, *(one for step in moved.cues for one in step)]
-    assert all(
-        t.is_meta for t in [moved.walls, *(t for part in parts for t in vars(part).values())]
+    searched = batch.cues[0][0].searched_from(batch.walls[0].reshape(-1, 3), 4)
+    moved = Batch(batch.walls, [[searched], batch.cues[1]], batch.hierarchy).to(
+        torch.device("meta")
     )
+    levels = [t for level in moved.hierarchy for t in vars(level).values()]
+    cues = [t for step in moved.cues for c in step for t in (c.sax, c.lax, *(c.nearest or ()))]
+    assert moved.cues[0][0].nearest and all(t.is_meta for t in [moved.walls, *levels, *cues])

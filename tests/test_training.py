@@ -1,5 +1,6 @@
 import errno
 import os
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -98,6 +99,16 @@ def test_workers_change_nothing(params, files, tmp_path):
         weights_after(trainer(params, files, loader_workers=n), tmp_path / str(n)) for n in (0, 1)
     ]
     assert torch.equal(*runs)
+
+
+def test_cues_searched_by_the_loader_give_the_same_loss(params, files):
+    training = trainer(params, files)
+    woken(training.network)
+    last = training.schedule.steps - 1
+    batch = training.batches[last]
+    assert all(one.nearest for one in batch.cues[0]) and len(batch.cues) > 1
+    plain = replace(batch, cues=[[replace(c, nearest=None) for c in step] for step in batch.cues])
+    assert training.backward(last, batch) == training.backward(last, plain)
 
 
 def test_mixed_precision_rounds_the_gradients_but_keeps_their_direction(params, files):

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from vndm.networks.attention import Neighbourhood, VectorAttention
 from vndm.networks.backbone import OFFSET_GAIN
-from vndm.networks.neighbours import nearest_in_any_order
+from vndm.networks.neighbours import Indices, nearest_in_any_order
 from vndm.networks.settings import NetworkSettings
 
 # A typical step between frames, in normalised coordinates.
@@ -25,9 +25,23 @@ class Cues:
 
     sax: Pairs
     lax: Pairs
+    # For SAX and LAX, each point's nearest cues, where a loader has searched ahead.
+    nearest: tuple[Indices, Indices] | None = None
 
     def to(self, device: torch.device) -> "Cues":
-        return Cues(*(pairs.to(device, non_blocking=True) for pairs in (self.sax, self.lax)))
+        def moved(sax: Tensor, lax: Tensor) -> tuple[Tensor, Tensor]:
+            return sax.to(device, non_blocking=True), lax.to(device, non_blocking=True)
+
+        return Cues(*moved(self.sax, self.lax), self.nearest and moved(*self.nearest))
+
+    def searched_from(self, points: Float[Tensor, "point 3"], k: int) -> "Cues":
+        views = map(_or_stand_in, (self.sax, self.lax))
+        sax, lax = (nearest_in_any_order(points, pairs[0], k) for pairs in views)
+        return Cues(self.sax, self.lax, (sax, lax))
+
+
+def _or_stand_in(pairs: Pairs) -> Pairs:
+    return pairs if pairs.shape[1] else pairs.new_zeros(2, 1, 3)
 
 
 def used_motion(pairs: Pairs, sax: bool, settings: NetworkSettings) -> Tensor:
@@ -75,10 +89,10 @@ class ViewAttention(nn.Module):
         views = [one.sax if self.sax else one.lax for one in cues]
         # A view with no cue gets a stand-in, whose output is zeroed below.
         seen = [pairs.shape[1] > 0 for pairs in views]
-        views = [pairs if pairs.shape[1] else pairs.new_zeros(2, 1, 3) for pairs in views]
+        views = [_or_stand_in(pairs) for pairs in views]
         keys = torch.cat([pairs[0] for pairs in views])
         values = torch.cat([self._values(p, size) for p, size in zip(views, sizes, strict=True)])
-        index, real = self._search(points, views)
+        index, real = self._search(points, views, cues)
         near = Neighbourhood.between(points.flatten(0, 1), keys, index, OFFSET_GAIN, headings, real)
         hints = self.attention(queries, keys, values, near)
         if all(seen):
@@ -96,11 +110,16 @@ class ViewAttention(nn.Module):
         headings = functional.normalize(pairs[0, :, :2], dim=1, eps=0.1)
         return torch.cat([values, turn(values, headings, -1)[:, :2]], dim=1)
 
-    def _search(self, points: Tensor, views: list[Pairs]) -> tuple[Tensor, Tensor | None]:
+    def _search(
+        self, points: Tensor, views: list[Pairs], cues: list[Cues]
+    ) -> tuple[Tensor, Tensor | None]:
         found, first = [], 0
-        for cloud, pairs in zip(points, views, strict=True):
-            index = nearest_in_any_order(cloud, pairs[0], self.settings.cue_neighbours)
-            found.append(index.add_(first))
+        for cloud, pairs, one in zip(points, views, cues, strict=True):
+            if one.nearest:
+                index = one.nearest[0 if self.sax else 1]
+            else:
+                index = nearest_in_any_order(cloud, pairs[0], self.settings.cue_neighbours)
+            found.append(index + first if first else index)
             first += pairs.shape[1]
         if len(found) == 1:
             return found[0], None

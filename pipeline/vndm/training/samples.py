@@ -97,7 +97,10 @@ class Batches(Dataset):
         else:
             normalisation, hierarchy = self._prepare_once(files)
         cues = [normalisation.cues(tags, step) for step in range(frames - 1)]
-        return torch.from_numpy(normalisation.apply(walls)), cues, hierarchy
+        points = torch.from_numpy(normalisation.apply(walls))
+        if grid:  # a search on the full grid would make the loader the slower side
+            cues[0] = cues[0].searched_from(points[0].reshape(-1, 3), self.settings.cue_neighbours)
+        return points, cues, hierarchy
 
     def _prepare(self, ed: Wall) -> tuple[Normalisation, list[Level]]:
         normalisation = Normalisation.of(ed, self.settings.extent)
