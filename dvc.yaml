@@ -138,7 +138,6 @@ stages:
       - pipeline/vndm/core
       - pipeline/vndm/experiment
       - pipeline/vndm/geometry
-      - pipeline/vndm/masks
       - pipeline/vndm/networks
       - pipeline/vndm/recovery
       - pipeline/vndm/settings
@@ -165,7 +164,6 @@ stages:
       - pipeline/vndm/core
       - pipeline/vndm/experiment
       - pipeline/vndm/geometry
-      - pipeline/vndm/masks
       - pipeline/vndm/recovery
       - pipeline/vndm/settings
       - pipeline/vndm/shape

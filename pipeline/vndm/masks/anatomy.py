@@ -8,12 +8,13 @@ from vndm.core.arrays import Affine, Vector, unit
 from vndm.core.errors import SubjectError
 from vndm.core.findings import Finding
 from vndm.geometry.planes import perpendiculars
+from vndm.geometry.surfaces import Surfaces
 from vndm.masks.grids import voxel_spacing
 from vndm.masks.handedness import mirror_findings
 from vndm.masks.oblique import oblique_surfaces
 from vndm.masks.settings import MaskSettings
 from vndm.masks.stacks import stack_surfaces
-from vndm.masks.surfaces import Surfaces, fine_surfaces, openings, voxel_points
+from vndm.masks.surfaces import fine_surfaces, openings, voxel_points
 from vndm.masks.ventricle import Ventricle
 
 USUAL_RV_DIRECTION_RAS = np.array([0.7, 0.7, 0.0])

@@ -9,10 +9,10 @@ from vndm.core.arrays import Points
 from vndm.core.errors import SubjectError
 from vndm.core.records import read_record, write_record
 from vndm.geometry.sampling import farthest_points
+from vndm.geometry.surfaces import Surfaces
 from vndm.masks.anatomy import Anatomy, find_anatomy
 from vndm.masks.layouts import Subject
 from vndm.masks.settings import CloudSettings, PreprocessSettings
-from vndm.masks.surfaces import Surfaces
 from vndm.masks.ventricle import Ventricle, read_pair
 
 PHASES = ("ed", "es")

@@ -11,9 +11,9 @@ from vndm.core.errors import SubjectError
 from vndm.core.findings import Finding
 from vndm.geometry.mesh import ring_angles
 from vndm.geometry.planes import perpendiculars
+from vndm.geometry.surfaces import Surfaces
 from vndm.masks.settings import MaskSettings
 from vndm.masks.shifts import slice_shifts
-from vndm.masks.surfaces import Surfaces
 from vndm.masks.ventricle import Ventricle
 
 RAYS = 120

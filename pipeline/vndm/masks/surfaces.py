@@ -1,7 +1,5 @@
 """The inner and outer surface of a finely sampled mask, without the open base."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 from skimage.measure import marching_cubes
@@ -9,6 +7,7 @@ from skimage.measure import marching_cubes
 from vndm.core.arrays import Affine, Points, Vector, Voxels, transform, unit
 from vndm.core.errors import SubjectError
 from vndm.geometry.planes import fit_plane
+from vndm.geometry.surfaces import Surfaces
 from vndm.masks.cleaning import largest_piece
 from vndm.masks.grids import voxel_spacing
 from vndm.masks.ventricle import Ventricle
@@ -17,19 +16,6 @@ CLOSED = (
     "the wall is closed all round, so the base cannot be found. Remove the wall label over the "
     "mitral opening."
 )
-
-
-@dataclass(frozen=True)
-class Surfaces:
-    inner: Points
-    outer: Points
-    base_centre: Vector
-    base_normal: Vector  # away from the apex
-
-    def moved(self, affine: Affine) -> "Surfaces":
-        points = (transform(affine, p) for p in (self.inner, self.outer, self.base_centre))
-        inner, outer, centre = points
-        return Surfaces(inner, outer, centre, unit(affine[:3, :3] @ self.base_normal))
 
 
 def openings(ventricle: Ventricle) -> tuple[Voxels, Voxels]:

@@ -7,7 +7,7 @@ import numpy as np
 from vndm.core.arrays import Points, Trajectory, Wall
 from vndm.geometry.mesh import interpolate_layers
 from vndm.geometry.planes import fit_plane
-from vndm.masks.surfaces import Surfaces
+from vndm.geometry.surfaces import Surfaces
 from vndm.recovery.settings import NdmSettings
 from vndm.shape.refine import refine_wall
 from vndm.shape.settings import ShapeRefinement

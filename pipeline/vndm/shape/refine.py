@@ -17,7 +17,7 @@ from vndm.geometry.ellipsoid import unit_ellipsoid
 from vndm.geometry.mesh import join_apex, layer_gaps, normals
 from vndm.geometry.planes import tilt_to
 from vndm.geometry.sampling import farthest_points
-from vndm.masks.surfaces import Surfaces
+from vndm.geometry.surfaces import Surfaces
 from vndm.shape.settings import ShapeRefinement
 
 MIN_RADIUS_MM = 1.5

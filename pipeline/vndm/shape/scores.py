@@ -4,7 +4,7 @@ import numpy as np
 
 from vndm.core.arrays import Wall
 from vndm.geometry.mesh import distances_to_surface
-from vndm.masks.surfaces import Surfaces
+from vndm.geometry.surfaces import Surfaces
 
 
 def surface_error_mm(wall: Wall, target: Surfaces) -> float:
