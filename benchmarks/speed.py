@@ -165,7 +165,7 @@ def main() -> None:
     rows = {
         "Cross-attention, forward + backward (s), beside PyG": (cross_attention(case), 10),
         "One frame of inference (s)": (
-            side_by_side(case.frame, lambda: case.frame(plain=True)),
+            side_by_side(case.frame, lambda: case.frame(plain=True), rounds=11),
             17,
         ),
         "One training step (s)": (

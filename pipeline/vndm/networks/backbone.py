@@ -12,6 +12,8 @@ from vndm.networks.neighbours import Level
 
 # Brings the offsets between neighbours in normalised coordinates near 1.
 OFFSET_GAIN = 4.0
+# Pooled at once in inference on a CPU, so that the work stays in cache.
+CPU_POOLED_VALUES = 1 << 18
 
 
 def mlp(*sizes: int, start_at_zero: bool = False) -> nn.Sequential:
@@ -45,13 +47,21 @@ class Down(nn.Module):
         self.features, self.position = nn.Linear(finer, width), nn.Linear(4, width, bias=False)
 
     def forward(self, features: Tensor, near: Neighbourhood) -> Tensor:
-        offsets = near.offsets.permute(2, 1, 0).flatten(0, 1)
-        pooled = self.features(features).index_select(0, near.index.T.flatten())
-        placing = self.position.weight.T / OFFSET_GAIN
-        pooled.addmm_(offsets.to(pooled.dtype), placing.to(pooled.dtype))
-        pooled = pooled.unflatten(0, near.index.T.shape)
-        # `max` is slower, but its backward pass is faster.
-        return pooled.max(dim=0).values if pooled.requires_grad else pooled.amax(dim=0)
+        table, placing = self.features(features), self.position.weight.T / OFFSET_GAIN
+
+        def pool(part: slice) -> Tensor:
+            index, offsets = near.index[part].T, near.offsets[:, part].permute(2, 1, 0)
+            pooled = table.index_select(0, index.flatten())
+            pooled.addmm_(offsets.flatten(0, 1).to(table.dtype), placing.to(table.dtype))
+            pooled = pooled.unflatten(0, index.shape)
+            # `max` is slower, but its backward pass is faster.
+            return pooled.max(dim=0).values if pooled.requires_grad else pooled.amax(dim=0)
+
+        if table.requires_grad or table.device.type != "cpu":
+            return pool(slice(None))
+        count, k = near.index.shape
+        rows = max(1, CPU_POOLED_VALUES // (k * table.shape[1]))
+        return torch.cat([pool(slice(start, start + rows)) for start in range(0, count, rows)])
 
 
 class Encoder(nn.Module):
