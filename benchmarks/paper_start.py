@@ -18,6 +18,7 @@ from vndm.core.settings import read_yaml
 from vndm.core.work import WORK
 from vndm.experiment.runs import inputs_of, simulated_cohort, truth_of
 from vndm.geometry.distances import mae_mm
+from vndm.networks.inference import roll_out
 from vndm.recovery.methods import BASELINES
 from vndm.reporting.tables import write_csv
 from vndm.settings.params import Params, parse_params
@@ -60,6 +61,16 @@ def yardstick(params: Params, name: str) -> float:
     return float(np.mean(errors))
 
 
+def missed_by_axis(trainer: Trainer) -> np.ndarray:
+    """The share of the validation hearts' motion along x, y and z that the rollouts miss."""
+    missed, moved = np.zeros(3), np.zeros(3)
+    for subject in simulated_cohort().subjects("validation")[:VALIDATION_SUBJECTS]:
+        truth, found = truth_of(subject), roll_out(trainer.network, *inputs_of(subject)).walls
+        missed += np.abs(found - truth).reshape(-1, 3).mean(axis=0)
+        moved += np.abs(truth - truth[0]).reshape(-1, 3).mean(axis=0)
+    return missed / moved
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", type=int)
@@ -73,6 +84,7 @@ def main() -> None:
     curve = curve.assign(**{name: yardstick(params, name) for name in ("still", "interpolation")})
     write_csv(folders.DATA / "paper_start.csv", curve)
     print(curve.to_string(index=False))
+    print("Share of the motion missed along x, y, z:", missed_by_axis(trainer).round(2))
     pace = curve["cpu_seconds"].iloc[-1] / STEPS_PER_VALIDATION
     for subjects in (len(train), PAPER_SUBJECTS):
         schedule = Schedule(settings, subjects)
