@@ -5,6 +5,7 @@ import re
 import shutil
 import sys
 import tempfile
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -124,11 +125,16 @@ def _complaints(scratch: Path) -> Iterator[Path]:
         os.close(kept)
 
 
-def _read_image(path: Path, name: str, settings: MaskSettings) -> Any:
-    import SimpleITK
+def _itk() -> Any:
+    with warnings.catch_warnings():
+        # Version 2.4 warns as it loads, and crashes the process if warnings are errors.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import SimpleITK
+    return SimpleITK
 
-    itk: Any = SimpleITK
-    reader = itk.ImageFileReader()
+
+def _read_image(path: Path, name: str, settings: MaskSettings) -> Any:
+    reader = _itk().ImageFileReader()
     reader.SetImageIO("NrrdImageIO" if _NRRD.search(name) else "MetaImageIO")
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
@@ -139,10 +145,8 @@ def _read_image(path: Path, name: str, settings: MaskSettings) -> Any:
 
 
 def _arrays(image: Any) -> tuple[np.ndarray, np.ndarray]:
-    import SimpleITK
-
     axes = image.GetDimension()
-    values = SimpleITK.GetArrayFromImage(image)
+    values = _itk().GetArrayFromImage(image)
     values = values.transpose(*reversed(range(axes)), *range(axes, values.ndim))
     affine = np.eye(4)
     affine[:3, :3] = (np.reshape(image.GetDirection(), (axes, axes)) * image.GetSpacing())[:3, :3]
