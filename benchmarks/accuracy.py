@@ -30,6 +30,7 @@ CLINICAL = Protocol(3, 3, tag_mm=8, thickness_mm=8, first_ms=40, snr=12, shift_m
 CONDITIONS: dict[str, tuple[tuple[float, float], dict[str, float] | Protocol]] = {
     "standard": (FINE, {}),
     "few_planes": (FINE, {"sax_planes": 3, "lax_planes": 2}),
+    "one_lax": (FINE, {"lax_planes": 1}),
     "noisy": (FINE, {"noise_mm": 0.6}),
     "thick_mask": (THICK, {}),
     "wrong_mask": (WRONG, {}),
