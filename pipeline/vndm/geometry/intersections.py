@@ -44,7 +44,8 @@ def crossing_triangles(vertices: Points, faces: Triangles) -> np.ndarray:
     first, second = first[apart], second[apart]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     for _ in range(2):  # each must reach the other's plane
-        reaches = _reaches_plane(corners[first], corners[second, 0], normals[second])
+        a, b, c = _heights(corners[first], corners[second, 0], normals[second]).T
+        reaches = (a * b <= 0) | (a * c <= 0)
         second, first = first[reaches], second[reaches]
     hit = _edges_pierce(corners[first], corners[second], normals[second])
     hit |= _edges_pierce(corners[second], corners[first], normals[first])
@@ -64,13 +65,12 @@ def _overlapping_boxes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def _reaches_plane(corners: np.ndarray, origin: Points, normal: Points) -> np.ndarray:
-    a, b, c = dot(corners - origin[:, None], normal[:, None]).T
-    return (a * b <= 0) | (a * c <= 0)
+def _heights(corners: np.ndarray, origin: Points, normal: Points) -> np.ndarray:
+    return dot(corners - origin[:, None], normal[:, None])
 
 
 def _edges_pierce(piercing: np.ndarray, pierced: np.ndarray, normal: Points) -> np.ndarray:
-    height = dot(piercing - pierced[:, :1], normal[:, None])
+    height = _heights(piercing, pierced[:, 0], normal)
     pair, start = np.nonzero(height * np.roll(height, -1, axis=1) < 0)
     end = (start + 1) % 3
     share = (height[pair, start] / (height[pair, start] - height[pair, end]))[:, None]
