@@ -9,8 +9,9 @@ import numpy as np
 from vndm.core.arrays import Affine, Points, Vector, Voxels, transform, unit
 from vndm.core.errors import SubjectError
 from vndm.geometry.planes import perpendiculars
+from vndm.geometry.surfaces import Surfaces
 from vndm.masks.regions import fine_axes, neighbours
-from vndm.masks.surfaces import CLOSED, Surfaces, voxel_points
+from vndm.masks.surfaces import CLOSED, voxel_points
 from vndm.masks.ventricle import Ventricle
 
 KNOTS, SAMPLES = 250, 12000
