@@ -152,6 +152,16 @@ def test_a_batch_moves_whole(batch):
     moved = Batch(batch.walls, [[searched], batch.cues[1]], batch.hierarchy).to(
         torch.device("meta")
     )
-    levels = [t for level in moved.hierarchy for t in vars(level).values()]
-    cues = [t for step in moved.cues for c in step for t in (c.sax, c.lax, *(c.nearest or ()))]
-    assert moved.cues[0][0].nearest and all(t.is_meta for t in [moved.walls, *levels, *cues])
+    parts = [*moved.hierarchy, *(one for step in moved.cues for one in step)]
+    values = [value for part in parts for value in vars(part).values() if value is not None]
+    tensors = [t for value in values for t in (value if isinstance(value, tuple) else [value])]
+    assert moved.cues[0][0].nearest and all(t.is_meta for t in [moved.walls, *tensors])
+
+
+def test_pooling_in_pieces_gives_the_same_wall(batch, params, monkeypatch):
+    monkeypatch.setattr("vndm.networks.backbone.CPU_POOLED_VALUES", 5000)
+    network = woken(MotionNetwork(params.variants["vndm"]))
+    inputs = batch.walls[0], batch.cues[0], batch.hierarchy
+    whole = network(*inputs).walls
+    with torch.no_grad():
+        torch.testing.assert_close(network(*inputs).walls, whole)
