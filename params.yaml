@@ -304,6 +304,7 @@ scales:
       marginal_shares: [0.0005, 0.001]
       optimiser: adam            # paper
       learning_rate: 0.0001      # paper
+      weight_averaging: 0.995    # ours: the share that the scored weights keep in each update
       cosine_decay: false
       max_gradient_norm: null
       augment: false

@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import sys
 from dataclasses import replace
 from types import SimpleNamespace
@@ -105,6 +106,25 @@ def test_the_kept_weights_are_the_best_of_stage_two(params, files, tmp_path, mon
     monkeypatch.setattr("vndm.paper.training.trainer.mae_mm", error)
     kept = training.run(tmp_path / "last.pt").best_weights["global_head.2.bias"]
     assert [torch.equal(kept, bias) for bias in biases] == [False, False, True, False]
+
+
+def test_the_kept_weights_are_the_running_average_also_after_a_resume(params, files, tmp_path):
+    training = trainer(params, files, weight_averaging=0.1)
+    bias, trained = training.network.global_head[-1].bias, []
+
+    def stop_once(step):
+        trained.append(bias.detach().clone())
+        if step == 2:
+            shutil.copy(tmp_path / "last.pt", tmp_path / "stopped.pt")
+
+    kept = training.run(tmp_path / "last.pt", stop_once).best_weights
+    expected = trained[0]
+    for share, weights in zip((1 / 11, 0.1, 0.1), trained[1:], strict=True):
+        expected = share * expected + (1 - share) * weights
+    torch.testing.assert_close(kept["global_head.2.bias"], expected, atol=1e-9, rtol=1e-5)
+    assert not torch.equal(kept["global_head.2.bias"], trained[-1])
+    resumed = trainer(params, files, weight_averaging=0.1).run(tmp_path / "stopped.pt")
+    torch.testing.assert_close(resumed.best_weights, kept, atol=0, rtol=0)
 
 
 def test_workers_change_nothing(params, files, tmp_path):

@@ -50,6 +50,10 @@ class Schedule:
         warm_up = min(1, progress / 0.02)
         return self.settings.learning_rate * warm_up * (1 + math.cos(math.pi * progress)) / 2
 
+    def averaging(self, step: int) -> float:
+        """The averaged weights' share in their next value. It starts low, to forget the start."""
+        return min(self.settings.weight_averaging or 0, step / (step + 10))
+
     def validates_after(self, step: int) -> bool:
         count = self.settings.validations
         return (step + 1) * count // self.steps > step * count // self.steps

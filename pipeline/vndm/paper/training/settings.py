@@ -1,8 +1,8 @@
 """Settings of the motion network's training."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from vndm.core.settings import Count, Grid, Natural, Share, require
 from vndm.paper.networks.settings import NetworkSettings
@@ -18,6 +18,7 @@ class TrainSettings(NetworkSettings):
     marginal_shares: tuple[Share, Share]
     learning_rate: PositiveFloat
     optimiser: Literal["adam", "muon"] = "adam"
+    weight_averaging: Annotated[float, Field(gt=0, lt=1)] | None = None
     cosine_decay: bool
     max_gradient_norm: PositiveFloat | None
     batch_size: Count

@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, distributed, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
@@ -74,6 +76,7 @@ class Trainer:
             self.loss = nn.parallel.DistributedDataParallel(self.loss, find_unused_parameters=True)
         matrices = self.network.matrices() if settings.optimiser == "muon" else []
         self.optimiser = Optimiser(self.network, matrices)
+        self.scored = deepcopy(self.network) if settings.weight_averaging else self.network
         self.progress = Progress()
         self.unread: list[Tensor] = []  # the loss and the gradient's norm of the latest steps
 
@@ -122,6 +125,9 @@ class Trainer:
         limit = self.settings.max_gradient_norm or math.inf
         norm = nn.utils.clip_grad_norm_(self.network.parameters(), limit, foreach=True)
         self.optimiser.step(self.schedule.learning_rate(step))
+        if self.scored is not self.network:
+            average = get_ema_multi_avg_fn(self.schedule.averaging(step))
+            average(list(self.scored.parameters()), list(self.network.parameters()), step)
         self.progress.step = step + 1
         self.unread.append(torch.stack([loss, norm]))
 
@@ -144,14 +150,14 @@ class Trainer:
             truth = read_material_points(files.cycle)
             if self.settings.validation_grid:
                 truth = sub_grid(truth, self.settings.validation_grid)
-            found = roll_out(self.network, truth[0], read_observations(files.tags)).walls
+            found = roll_out(self.scored, truth[0], read_observations(files.tags)).walls
             errors.append(mae_mm(found, truth))
         error, progress = self._total(sum(errors)) / len(self.validation), self.progress
         # Once stage II has begun, weights that never saw it are out of the running.
         since = self.schedule.stage1_steps if progress.step > self.schedule.stage1_steps else 0
         if all(error < row["validation_mae_mm"] for row in progress.curve if row["step"] > since):
             progress.best_weights = {
-                name: w.to("cpu", copy=True) for name, w in self.network.state_dict().items()
+                name: w.to("cpu", copy=True) for name, w in self.scored.state_dict().items()
             }
         loss = float(np.mean(progress.losses))
         progress.curve.append({"step": progress.step, "loss": loss, "validation_mae_mm": error})
@@ -167,11 +173,13 @@ class Trainer:
 
     def save(self, path: Path) -> None:
         state = {"weights": self.network.state_dict(), "optimiser": self.optimiser.state_dict()}
+        state["scored"] = self.scored.state_dict()  # one stored copy, if they are the same tensors
         write_checkpoint(path, "training state", state | {"progress": vars(self.progress)})
 
     def resume(self, path: Path) -> None:
         state = read_checkpoint(path, "training state")
         self.network.load_state_dict(state["weights"])
+        self.scored.load_state_dict(state["scored"])
         self.optimiser.load_state_dict(state["optimiser"])
         self.progress = Progress(**state["progress"])
         if self.rank == 0:
