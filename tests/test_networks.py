@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial import KDTree
 
 from benchmarks.plain import plain_attention
 from tests.helpers import woken
@@ -12,7 +13,7 @@ from vndm.paper.networks.flow import TABLEAUX, ConditionalFlow, flow, one_step
 from vndm.paper.networks.inference import Normalisation, hierarchy_of, roll_out
 from vndm.paper.networks.motion import Freedom, MotionNetwork
 from vndm.paper.networks.neighbours import join_hierarchies, nearest, nearest_by_distances
-from vndm.paper.networks.tiles import nearest_in_tiles
+from vndm.paper.networks.tiles import nearest_among_few, nearest_in_tiles
 from vndm.paper.training.loss import RolloutLoss
 from vndm.paper.training.samples import Batch
 from vndm.simulation.scanner import acquire
@@ -83,6 +84,14 @@ def test_the_search_in_tiles_is_exact(count, k, steps):
     queries, keys = ((torch.randn(n, 3) ** 3 * steps).round() / steps for n in (count, 500))
     found = torch.from_numpy(nearest_in_tiles(queries.numpy(), keys.numpy(), k, threads=2))
     assert torch.equal(found.sort().values, nearest(queries, keys, k).sort().values)
+
+
+@pytest.mark.parametrize(("count", "k"), [(1900, 64), (5, 5), (1, 1)])
+def test_the_search_among_few_keys_gives_the_kd_trees_order(count, k):
+    keys = torch.randn(count, 3).numpy()
+    queries = np.concatenate([keys[:9], torch.randn(200, 3).numpy()])
+    expected = KDTree(keys).query(queries, k)[1].reshape(-1, k)
+    np.testing.assert_array_equal(nearest_among_few(queries, keys, k), expected)
 
 
 def test_flow_of_a_rotation_field():

@@ -10,11 +10,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from vndm.geometry.sampling import farthest_points
-from vndm.paper.networks.tiles import CANDIDATES_PER_NEIGHBOUR, nearest_in_tiles
+from vndm.paper.networks.tiles import CANDIDATES_PER_NEIGHBOUR, nearest_among_few, nearest_in_tiles
 
 Indices = Int[Tensor, "query k"]
 # With fewer queries, a tile is too wide for its members to share their candidates.
-TILES_ABOVE_QUERIES = 6000
+TILES_ABOVE_QUERIES = 2200
+# Up to this many keys for each neighbour wanted, a KD-tree is slower than all distances.
+FEW_KEYS_PER_NEIGHBOUR = 40
 
 
 def nearest(queries: Float[Tensor, "query 3"], keys: Float[Tensor, "key 3"], k: int) -> Indices:
@@ -23,6 +25,9 @@ def nearest(queries: Float[Tensor, "query 3"], keys: Float[Tensor, "key 3"], k: 
     if queries.device.type != "cpu":
         return nearest_by_distances(queries, keys, k)
     workers = torch.get_num_threads() if len(queries) > 2000 else 1
+    if workers == 1 and len(keys) <= FEW_KEYS_PER_NEIGHBOUR * k:
+        clouds = queries.detach().numpy(), keys.detach().numpy()
+        return torch.from_numpy(nearest_among_few(*clouds, k))
     tree = KDTree(keys.detach().numpy(), leafsize=32)
     found = tree.query(queries.detach().numpy(), k, workers=workers)[1]
     return torch.from_numpy(found.reshape(len(queries), k))

@@ -1,7 +1,7 @@
-"""An exact neighbour search for many queries on a CPU, several times faster than a KD-tree.
+"""Exact neighbour searches on a CPU, for the cases in which they beat a KD-tree.
 
-Nearby queries form a tile and share its candidates, so distances are one matrix product. The few
-queries that this cannot settle for certain go to the KD-tree after all.
+Among few keys, all distances are one matrix product. Among more, nearby queries form a tile and
+share its candidates; the few that this cannot settle for certain go to the KD-tree after all.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +12,18 @@ from scipy.spatial import KDTree
 TILE_QUERIES, TILES_AT_ONCE = 32, 32
 CANDIDATES_PER_NEIGHBOUR = 3
 SURE_MARGIN = 1.001  # covers the rounding of single precision
+PAIRS_AT_ONCE = 1 << 16  # so that the work stays in cache
+
+
+def nearest_among_few(queries: np.ndarray, keys: np.ndarray, k: int) -> np.ndarray:
+    """Indices (query, k) of the k nearest keys, nearest first, from every distance."""
+    rows, columns = _distance_factors(queries.astype(float), keys.T.astype(float))
+    found, count = np.empty((len(queries), k), np.int64), max(1, PAIRS_AT_ONCE // len(keys))
+    for first in range(0, len(queries), count):
+        packed, bits = _with_positions(rows[first : first + count] @ columns)
+        packed.partition(k - 1)
+        found[first : first + count] = np.sort(packed[:, :k]) & bits
+    return found
 
 
 def nearest_in_tiles(queries: np.ndarray, keys: np.ndarray, k: int, threads: int) -> np.ndarray:
@@ -43,23 +55,30 @@ def _tiles(points: np.ndarray) -> np.ndarray:
     return tiles
 
 
-def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """From (..., m, 3) and (..., 3, n), as one product."""
+def _distance_factors(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two matrices whose product holds the squared distances from (..., m, 3) to (..., 3, n)."""
     first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)  # or BLAS is not used
     rows = [first, np.ones_like(first[..., :1]), np.square(first).sum(axis=-1, keepdims=True)]
     squares = np.square(second).sum(axis=-2, keepdims=True)
-    return np.concatenate(rows, axis=-1) @ np.concatenate(
-        [-2 * second, squares, np.ones_like(squares)], axis=-2
-    )
+    columns = [-2 * second, squares, np.ones_like(squares)]
+    return np.concatenate(rows, axis=-1), np.concatenate(columns, axis=-2)
+
+
+def _with_positions(squared: np.ndarray) -> tuple[np.ndarray, int]:
+    """The values as integers, in place, with their positions in the lowest bits; and those bits.
+
+    Partitioning these is far faster than `argpartition`.
+    """
+    bits = (1 << (squared.shape[-1] - 1).bit_length()) - 1
+    packed = squared.view(f"i{squared.itemsize}")
+    packed &= ~bits
+    packed |= np.arange(squared.shape[-1], dtype=packed.dtype)
+    return packed, bits
 
 
 def _smallest(squared: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Partition in place, with each value's position in its lowest bits, which `argpartition`
-    is far slower than. Gives the smallest values as integers, the next one, and those bits."""
-    bits = (1 << (squared.shape[-1] - 1).bit_length()) - 1
-    packed = squared.view(np.int32)
-    packed &= ~bits
-    packed |= np.arange(squared.shape[-1], dtype=np.int32)
+    """The smallest values `_with_positions`, the next one, and the positions' bits."""
+    packed, bits = _with_positions(squared)
     packed.partition(count)
     return packed[..., :count], packed[..., count], bits
 
@@ -74,7 +93,7 @@ def _search(tiles: np.ndarray, keys: np.ndarray, k: int) -> tuple[np.ndarray, np
     candidates, reach = near & bits, np.sqrt((beyond & ~bits).view(np.float32))
     members = tiles - centres[:, None]
     around = columns.take(candidates, axis=1).swapaxes(0, 1) - centres[..., None]
-    near, beyond, bits = _smallest(_squared_distances(members, around), k)
+    near, beyond, bits = _smallest(np.matmul(*_distance_factors(members, around)), k)
     farthest = near.max(axis=-1).clip(min=0) | bits
     needed = np.sqrt(farthest.view(np.float32)) + np.linalg.norm(members, axis=-1)
     sure = (SURE_MARGIN * needed < reach[:, None]) & (beyond - farthest > 2 * bits)
