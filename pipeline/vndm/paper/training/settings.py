@@ -17,7 +17,7 @@ class TrainSettings(NetworkSettings):
     stage2_frames: Count
     marginal_shares: tuple[Share, Share]
     learning_rate: PositiveFloat
-    optimiser: Literal["adam", "muon"] = "adam"
+    optimiser: Literal["adam", "muon", "soap"] = "adam"
     weight_averaging: Annotated[float, Field(gt=0, lt=1)] | None = None
     cosine_decay: bool
     max_gradient_norm: PositiveFloat | None

@@ -28,6 +28,7 @@ from vndm.paper.training.optimisers import Optimiser
 from vndm.paper.training.samples import Batch, Batches, SubjectFiles
 from vndm.paper.training.schedule import Schedule
 from vndm.paper.training.settings import TrainSettings
+from vndm.paper.training.soap import Soap
 from vndm.simulation.cycle import read_material_points
 from vndm.tags.observations import read_observations
 
@@ -75,7 +76,8 @@ class Trainer:
             # The heads of marginal spaces that are still closed get no gradient.
             self.loss = nn.parallel.DistributedDataParallel(self.loss, find_unused_parameters=True)
         matrices = self.network.matrices() if settings.optimiser == "muon" else []
-        self.optimiser = Optimiser(self.network, matrices)
+        soap = settings.optimiser == "soap"
+        self.optimiser = Soap(self.network) if soap else Optimiser(self.network, matrices)
         self.scored = deepcopy(self.network) if settings.weight_averaging else self.network
         self.progress = Progress()
         self.unread: list[Tensor] = []  # the loss and the gradient's norm of the latest steps
