@@ -18,7 +18,10 @@ from vndm.paper.networks.checkpoints import read_checkpoint, write_checkpoint
 from vndm.paper.networks.motion import Freedom
 from vndm.paper.params import parse_params
 from vndm.paper.training import killed, launch, samples
+from vndm.paper.training.optimisers import Optimiser
 from vndm.paper.training.samples import SubjectFiles
+from vndm.paper.training.schedule import Schedule
+from vndm.paper.training.soap import Soap
 from vndm.paper.training.superseded import Superseded, run_key
 from vndm.paper.training.trainer import Trainer
 from vndm.simulation.scanner import acquire
@@ -334,6 +337,42 @@ def test_training_grids_reach_every_ring():
     assert set(drawn.ravel()) == set(range(50))
     assert (np.diff(drawn) > 0).all() and (drawn[:, [0, -1]] == [0, 49]).all()
     assert samples.drawn_rings(7, 9, rng).tolist() == list(range(7))
+
+
+def test_most_sub_grids_are_small_and_the_late_ones_finer(params):
+    changes = {"sub_grids": ((8, 8), (50, 50)), "sub_grid_powers": (5, 1), "stage2_epochs": 0}
+    schedule = Schedule(params.variants["vndm"].model_copy(update=changes), 100)
+    sides = np.array([schedule.grid(step)[0] for step in range(schedule.steps)])
+    early, late = sides[:400], sides[-400:]
+    assert (sides.min(), sides.max()) == (8, 50)
+    assert np.median(early) == 9 and np.median(late) > 15
+
+
+def test_soap_solves_an_ill_conditioned_fit_that_adam_does_not():
+    torch.manual_seed(0)
+    mixing = torch.linalg.qr(torch.randn(8, 8)).Q * torch.logspace(0, -2, 8)
+    inputs, truth = torch.randn(64, 8) @ mixing.T, torch.randn(4, 8)
+    errors = []
+    for build in (Soap, lambda layer: Optimiser(layer, [])):
+        layer = torch.nn.Linear(8, 4)
+        optimiser = build(layer)
+        for step in range(200):
+            layer.zero_grad()
+            (layer(inputs) - inputs @ truth.T).square().mean().backward()
+            optimiser.step(0.1 * (1 - step / 200))
+        errors.append((layer.weight - truth).norm() / truth.norm())
+    assert errors[0] < 0.02 and errors[1] > 0.2
+
+
+def test_soap_resumes_to_the_same_weights(params, files, tmp_path):
+    def stop_once(step):
+        if step == 1:  # the flow is still closed, and has had no gradient
+            shutil.copy(tmp_path / "last.pt", tmp_path / "stopped.pt")
+
+    changes = {"optimiser": "soap", "widths": (8, 72)}
+    unbroken = trainer(params, files, **changes).run(tmp_path / "last.pt", stop_once)
+    resumed = trainer(params, files, **changes).run(tmp_path / "stopped.pt")
+    torch.testing.assert_close(resumed.best_weights, unbroken.best_weights, atol=0, rtol=0)
 
 
 def test_only_a_change_of_inference_shares_the_training(params):

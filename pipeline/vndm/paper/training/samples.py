@@ -56,11 +56,7 @@ class Batches(RankBatches[Batch]):
     def batch(self, step: int) -> Batch:
         seed, (epoch, position) = self.settings.seed, divmod(step, self.schedule.steps_per_epoch)
         order = np.random.default_rng([seed, 0, epoch]).permutation(len(self.files))
-        grid: tuple[int, int] | None = None
-        if self.settings.sub_grids and not self.schedule.on_full_grid(step):
-            low, high = np.sort(self.settings.sub_grids, axis=0)
-            drawn = np.random.default_rng([seed, 1, step]).integers(low, high, 2, endpoint=True)
-            grid = (int(drawn[0]), int(drawn[1]))
+        grid = self.schedule.grid(step)
         frames = min(self.schedule.frames(step), self.shortest)
         samples = []
         for slot, rng in self.slots(step, stream=2):

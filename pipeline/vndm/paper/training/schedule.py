@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from scipy.special import softmax
+
 from vndm.paper.networks.motion import Freedom
 from vndm.paper.training.settings import TrainSettings
 
@@ -36,8 +39,23 @@ class Schedule:
     def freedom(self, step: int) -> Freedom:
         return Freedom(sum(step >= s * self.stage1_steps for s in self.settings.marginal_shares))
 
-    def on_full_grid(self, step: int) -> bool:
-        return step >= (1 - self.settings.full_grid_share) * self.steps
+    def grid(self, step: int) -> tuple[int, int] | None:
+        """The rings and longitudes of this step's sub-grid, or None for the full grid.
+
+        With `sub_grid_powers`, a grid of n x n is drawn with a chance of n^-p, where p goes evenly
+        from the first power to the second: most steps are cheap, and the late ones are finer.
+        """
+        settings, rng = self.settings, np.random.default_rng([self.settings.seed, 1, step])
+        if not settings.sub_grids or step >= (1 - settings.full_grid_share) * self.steps:
+            return None
+        low, high = np.sort(settings.sub_grids, axis=0)
+        if settings.sub_grid_powers is None:
+            rings, around = rng.integers(low, high, 2, endpoint=True)
+        else:
+            grids = np.linspace(low, high, (high - low).max() + 1).round()
+            power = np.interp(step, [0, self.steps], settings.sub_grid_powers)
+            rings, around = rng.choice(grids, p=softmax(-power * np.log(grids).mean(axis=1)))
+        return int(rings), int(around)
 
     def learning_rate(self, step: int) -> float:
         if not self.settings.cosine_decay:

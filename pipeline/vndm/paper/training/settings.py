@@ -25,6 +25,7 @@ class TrainSettings(NetworkSettings):
     augment: bool
     blended_hearts: Natural
     sub_grids: tuple[Grid, Grid] | None
+    sub_grid_powers: tuple[float, float] | None = None
     full_grid_share: Share
     validations: Count
     validation_subjects: Count | None
