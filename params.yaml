@@ -26,6 +26,32 @@ variants:
   paper_inference: {passes: 1, smooth_steps: null}  # and no smoothing either
   seed1: {seed: 1}                               # vndm again, to tell a difference from noise
   seed2: {seed: 2}
+  paper_network:                                 # that of `scale: paper` at any scale, trained by our quicker recipe
+    widths: [32, 64, 128, 256, 512]
+    key_grid: null
+    wall_features: false
+    passes: 1
+    smooth_steps: null
+    flow_blocks: 2
+    solver: rk4
+    initialisation: directional                  # from here on the recipe; see docs/paper.md
+    optimiser: soap
+    learning_rate: 0.004
+    cosine_decay: true
+    max_gradient_norm: 0.05
+    weight_averaging: 0.995
+    marginal_shares: [0.0, 0.0]
+    augment: true
+    blended_hearts: 156
+    batch_size: 2
+    sub_grids: [[8, 8], [50, 50]]
+    sub_grid_powers: [6.0, 2.0]                  # n x n is drawn with a chance of n^-p: p at the start and the end
+    full_grid_share: 0.0
+    stage1_epochs: 150
+    stage2_epochs: 10
+    validations: 16
+    validation_subjects: 4
+    validation_grid: null
   from_ed:                                       # ours: each frame straight from ED; docs/from_ed.md
     from_ed: true
     initialisation: plain
@@ -219,7 +245,7 @@ scales:
       widths: [32, 48, 64]
       key_grid: [11, 12]         # self-attention looks at this sub-grid only; null: at all points
       wall_features: true        # inputs and outputs in each point's own frame
-      initialisation: interpolation  # plain | amplified | interpolation; see docs/paper.md
+      initialisation: interpolation  # plain | directional | amplified | interpolation; see docs/paper.md
       passes: 3                  # per frame at inference; later ones get the motion still unexplained
       smooth_steps: [8, 6]       # at inference: splines along u, harmonics around v; null: raw steps
       flow_blocks: 1
@@ -228,8 +254,9 @@ scales:
       stage2_epochs: 2
       fresh_steps: 200           # updates of `from_ed`, which has no epochs
       marginal_shares: [0.0, 0.0]  # when in stage I the twist, then the flow, is opened
-      optimiser: muon            # adam | muon, which needs fewer steps
+      optimiser: muon            # adam | muon | soap; the last two need fewer steps
       learning_rate: 0.006
+      weight_averaging: null     # e.g. 0.995: score a running average that keeps this share in each update
       cosine_decay: true
       max_gradient_norm: 0.05
       augment: true              # turn about the long axis, and reverse time
@@ -267,6 +294,7 @@ scales:
       marginal_shares: [0.0, 0.0]
       optimiser: muon
       learning_rate: 0.005
+      weight_averaging: null
       cosine_decay: true
       max_gradient_norm: 0.05
       augment: true
@@ -304,7 +332,7 @@ scales:
       marginal_shares: [0.0005, 0.001]
       optimiser: adam            # paper
       learning_rate: 0.0001      # paper
-      weight_averaging: 0.995    # ours: the share that the scored weights keep in each update
+      weight_averaging: 0.995    # ours
       cosine_decay: false
       max_gradient_norm: null
       augment: false

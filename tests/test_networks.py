@@ -150,7 +150,17 @@ def test_the_amplified_start_lets_the_cues_lead(batch, params):
     assert shares["plain"] < 0.25 and shares["amplified"] > 0.5
 
 
-@pytest.mark.parametrize("start", ["plain", "amplified"])
+def test_the_directional_start_reads_the_cues_above_and_below_apart(params):
+    settings = params.variants["paper_network"]
+    layer = MotionNetwork(settings).views[0].attention
+    keys = torch.tensor([[0.0, 0, 1], [0, 0, -1]])
+    near = Neighbourhood.between(torch.zeros(1, 3), keys, torch.tensor([[0, 1]]), 1)
+    _, averages = layer.with_averages(torch.zeros(1, 3), keys, keys, near)
+    heights = averages[0, :, 2].tolist()
+    assert max(map(abs, heights[:2])) < 0.4 and heights[2] > 0.9 and heights[3] < -0.9
+
+
+@pytest.mark.parametrize("start", ["plain", "directional", "amplified"])
 def test_untrained_network_is_the_identity(heart, params, start):
     network = MotionNetwork(params.variants["vndm"].model_copy(update={"initialisation": start}))
     rollout = roll_out(network, heart[0][0], heart[1])

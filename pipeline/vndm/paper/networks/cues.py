@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from vndm.paper.networks.attention import Neighbourhood, VectorAttention
 from vndm.paper.networks.backbone import OFFSET_GAIN
+from vndm.paper.networks.directional import start_directional
 from vndm.paper.networks.neighbours import Indices, nearest_in_any_order
 from vndm.paper.networks.settings import NetworkSettings
 
@@ -84,6 +85,8 @@ class ViewAttention(nn.Module):
         self.attention = VectorAttention(
             inputs, settings.widths[0], settings.shared_channels, settings.position_width
         )
+        if settings.initialisation == "directional":
+            start_directional(self.attention)
         if settings.has_gate:  # the groups start as interpolations of different reach
             sharpness = torch.logspace(0, 1, self.attention.groups, SHARPEST)
             self.attention.gamma_out.weight.data *= sharpness[:, None]

@@ -26,7 +26,7 @@ class NetworkSettings(Settings):
     solver: Literal["euler", "midpoint", "rk4", "dopri5"]
     extent: PositiveFloat
     # docs/paper.md describes these. The last two also add to what the network computes.
-    initialisation: Literal["plain", "amplified", "interpolation"] = "plain"
+    initialisation: Literal["plain", "directional", "amplified", "interpolation"] = "plain"
     # Params and checkpoints without these two get the paper's inference.
     passes: Count = 1
     smooth_steps: tuple[Annotated[int, Field(ge=4)], Count] | None = None
@@ -46,4 +46,8 @@ class NetworkSettings(Settings):
     def _deforms(self) -> Self:
         deforms = self.global_deformation or self.local_deformation
         require(deforms, "global_deformation and local_deformation cannot both be false")
+        require(
+            self.initialisation != "directional" or self.position_width >= 7,
+            "initialisation: directional needs a position_width of 7 or more",
+        )
         return self
