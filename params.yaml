@@ -311,6 +311,7 @@ scales:
     preprocess:
       subjects: 500              # paper
       split: [200, 100, 200]     # paper
+      spares: 831                # ready to replace a rejected subject; without the key, as many as `subjects`
     fit:
       network_phantoms: null
       epochs: 200

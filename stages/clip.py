@@ -25,8 +25,11 @@ def main() -> None:
         acquired = acquire(walls, settings, stable_seed("tags", settings.seed, name))
         write_record(file, "tags", observation_record(*acquired))
 
-    keys = {name: digest(cohort.file(name), repr(settings)) for name in cohort.splits}
-    cohort.passed_on(folders.CLIP, for_each_subject("clip", keys, work, folders.CLIP)).write()
+    def attempt(names: list[str]) -> dict[str, str]:
+        keys = {name: digest(cohort.file(name), repr(settings)) for name in names}
+        return for_each_subject("clip", keys, work, folders.CLIP)
+
+    cohort.after(attempt, folders.CLIP, spares=0).write()
 
 
 if __name__ == "__main__":

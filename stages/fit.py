@@ -82,11 +82,11 @@ def main() -> None:
         )
         write_record(file, "fit", record)
 
-    keys = {
-        name: digest(cohort.file(name), repr(settings), network.parent.name)
-        for name in cohort.splits
-    }
-    cohort.passed_on(folders.FIT, for_each_subject("fit", keys, work, folders.FIT)).write()
+    def attempt(names: list[str]) -> dict[str, str]:
+        keys = {n: digest(cohort.file(n), repr(settings), network.parent.name) for n in names}
+        return for_each_subject("fit", keys, work, folders.FIT)
+
+    cohort.after(attempt, folders.FIT, spares=len(cohort.spares)).write()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from vndm.core import Cohort, digest, folders, for_each_subject, plain_errors
+from vndm.core import Cohort, digest, first_usable, folders, for_each_subject, plain_errors
 from vndm.masks import find_subjects, prepare_subject, shuffled, split_subjects, stored_files
 from vndm.paper import load_params
 
@@ -20,20 +20,16 @@ def main() -> None:
         files = (part for file in stored for part in (file.name, file.content()))
         return digest(repr((subjects[name].problem, settings.masks, settings.cloud)), *files)
 
+    def attempt(names: list[str]) -> dict[str, str]:
+        return for_each_subject("preprocess", {n: key(n) for n in names}, work, folders.PREPROCESS)
+
     waiting = shuffled(list(subjects), settings.seed)
     wanted = settings.subjects or len(waiting)
+    spares = wanted if settings.spares is None else settings.spares
     split_subjects(waiting[:wanted], settings.split, settings.subjects)  # fails before any work
-    usable: list[str] = []
-    rejected: dict[str, str] = {}
-    # A rejected subject's place goes to the next one in the seeded order.
-    while waiting and (missing := wanted - len(usable)):
-        batch, waiting = waiting[:missing], waiting[missing:]
-        rejected |= for_each_subject(
-            "preprocess", {n: key(n) for n in batch}, work, folders.PREPROCESS
-        )
-        usable += [name for name in batch if name not in rejected]
-    splits = split_subjects(usable, settings.split, settings.subjects)
-    Cohort(folders.PREPROCESS, splits, rejected).write()
+    usable, rejected = first_usable(waiting, wanted + spares, attempt)
+    splits = split_subjects(usable[:wanted], settings.split, settings.subjects)
+    Cohort(folders.PREPROCESS, splits, rejected, usable[wanted:]).write()
 
 
 if __name__ == "__main__":

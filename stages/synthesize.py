@@ -1,5 +1,6 @@
 """Simulate each heart's cycle from its fitted ED and ES walls."""
 
+import math
 from pathlib import Path
 
 from vndm.core import (
@@ -24,6 +25,7 @@ from vndm.simulation import (
 )
 
 CYCLES = {"paper": paper_cycle, "varied": varied_cycle, "hard": hard_cycle}
+SPARE_SHARE = 0.05  # a cycle is a large file, and `clip` seldom rejects one
 
 
 def main() -> None:
@@ -41,9 +43,12 @@ def main() -> None:
             raise SubjectError(f"breaks {', '.join(excluding)} of synthesize.exclude ({values})")
         write_record(file, "cycle", {"walls": walls, "broken_rules": " ".join(broken), **measured})
 
-    keys = {name: digest(cohort.file(name), repr(settings)) for name in cohort.splits}
-    rejected = for_each_subject("synthesize", keys, work, folders.SYNTHESIZE)
-    cohort.passed_on(folders.SYNTHESIZE, rejected).write()
+    def attempt(names: list[str]) -> dict[str, str]:
+        keys = {name: digest(cohort.file(name), repr(settings)) for name in names}
+        return for_each_subject("synthesize", keys, work, folders.SYNTHESIZE)
+
+    spares = math.ceil(SPARE_SHARE * len(cohort.splits))
+    cohort.after(attempt, folders.SYNTHESIZE, spares).write()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 from . import folders as folders
 from .cohort import Cohort as Cohort
+from .cohort import first_usable as first_usable
 from .command import plain_errors as plain_errors
 from .errors import SubjectError as SubjectError
 from .errors import VndmError as VndmError

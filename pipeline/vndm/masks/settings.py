@@ -56,6 +56,7 @@ class PreprocessSettings(Settings):
     masks: MaskSettings
     cloud: CloudSettings
     subjects: Count | None
+    spares: Natural | None = None  # None: as many as `subjects`
     split: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
 
 
