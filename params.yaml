@@ -224,6 +224,7 @@ refine:
 
 evaluate:
   confidence: 0.95               # of the paired intervals
+  reference: null                # the method that they start from, also in `dvc metrics show`; null: vndm, in the tables only
 
 # Your own tagged studies, e.g. patient1: {dir: scans/patient1, points: points.csv}; see docs/studies.md.
 studies: {}

@@ -22,7 +22,8 @@ from vndm.paper.networks.checkpoints import read_network
 from vndm.paper.networks.inference import roll_out
 from vndm.paper.params import Params, load_params
 from vndm.paper.results import drawing
-from vndm.paper.results.tables import paired_interval, write_csv
+from vndm.paper.results.intervals import paired_interval
+from vndm.paper.results.tables import write_csv
 from vndm.paper.runs import simulated_cohort, timed, truth_of
 from vndm.paper.tuning import tune
 from vndm.simulation.scanner import acquire

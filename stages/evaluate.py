@@ -25,6 +25,7 @@ from vndm.paper import (
     TRUTH,
     input_digest,
     load_params,
+    paired_metrics,
     per_subject,
     simulated_cohort,
     spread,
@@ -84,6 +85,8 @@ def main() -> None:
     }
     frames = pd.concat(scored, names=["method"]).reset_index()
     scores, tables = per_subject(frames), folders.METRICS / "tables"
+    confidence, reference = params.evaluate.confidence, params.evaluate.reference
+    paired = paired_metrics(scores, params.run, confidence, reference) if reference else {}
     for method in params.method_folders():
         own = scores.loc[method]
         metrics = {
@@ -92,7 +95,7 @@ def main() -> None:
             "si": own["si"].mean(),
             "si_sd": spread(own["si"]),
             "seconds_per_frame": own["seconds_per_frame"].mean(),
-        }
+        } | paired.get(method, {})
         write_json(
             folders.METRICS / "methods" / f"{method}.json",
             {k: round(v, 5) for k, v in metrics.items()},
@@ -101,8 +104,8 @@ def main() -> None:
     protocol = f"{params.synthesize.motion} motion, {params.clip.tags} tags, scale {params.scale}"
     ours = [name for name in params.run if params.variants[name].from_ed]
     warning = PHANTOM_WARNING if (data, params.scale) == ("phantoms", "paper") else ""
-    confidence = params.evaluate.confidence
-    write_tables(tables, scores, params.run, confidence, f"{data} ({protocol})", ours, warning)
+    source = f"{data} ({protocol})"
+    write_tables(tables, scores, params.run, confidence, source, ours, warning, reference or "vndm")
     write_csv(tables / "per_subject.csv", scores.reset_index())
     write_csv(tables / "quality.csv", subject_table(cohort))
     write_csv(folders.EVALUATE / "per_frame.csv", frames)

@@ -17,6 +17,7 @@ from .results.simulation_figures import fit_over_mask as fit_over_mask
 from .results.simulation_figures import simulated_cycle as simulated_cycle
 from .results.simulation_figures import write_beating_wall as write_beating_wall
 from .results.tables import TRUTH as TRUTH
+from .results.tables import paired_metrics as paired_metrics
 from .results.tables import per_subject as per_subject
 from .results.tables import spread as spread
 from .results.tables import write_csv as write_csv

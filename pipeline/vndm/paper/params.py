@@ -117,7 +117,7 @@ def parse_params(raw: Any) -> Params:
     tuning = parse_sections(
         TuningSettings, {f"scales.{layout.scale}.baseline": scaled.get("baseline", {})}
     )
-    return Params(
+    params = Params(
         scale=layout.scale,
         data_dir=Path(layout.data.dir),
         run=layout.run,
@@ -146,6 +146,9 @@ def parse_params(raw: Any) -> Params:
         evaluate=layout.evaluate,
         studies=layout.studies,
     )
+    if reference := params.evaluate.reference:
+        _check_choice("evaluate.reference", [reference], params.method_folders())
+    return params
 
 
 def _check_choice(key: str, names: Any, known: Any) -> None:

@@ -9,6 +9,7 @@ from vndm.core.settings import Count, Settings
 
 class EvaluateSettings(Settings):
     confidence: Annotated[float, Field(gt=0, lt=1)]
+    reference: str | None = None
 
 
 class TuningSettings(Settings):

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from vndm.core.files import write_text
+from vndm.paper.results.intervals import Interval, crossed_interval
 from vndm.paper.results.published import PUBLISHED
 
 REFERENCE = "vndm"
+PAPERS_METHOD = (REFERENCE, "paper_network")  # at the scale's size, and at the paper's
 TRUTH = "ground_truth"
 NEIGHBOUR_VARIANTS = ("k4", "k8", "k32", REFERENCE, "k96")
 HEADINGS = {
@@ -51,35 +52,69 @@ def spread(values: pd.Series) -> float:
     return float(values.std()) if len(values) > 1 else 0.0
 
 
-def paired_interval(differences: pd.Series, confidence: float) -> tuple[float, float, float]:
-    """The mean difference and its Student's t interval."""
-    mean, count = differences.mean(), differences.count()
-    half = stats.t.ppf((1 + confidence) / 2, count - 1) * differences.sem() if count > 1 else np.nan
-    return mean, mean - half, mean + half
+def difference(
+    runs: pd.DataFrame, method: str, reference: str, measure: str, confidence: float
+) -> Interval:
+    """`method` minus `reference` in runs (method, seed, subject), paired by subject and by seed.
+
+    A method that was run once stands against each seed of the other.
+    """
+    own, other = (runs[measure].loc[name].unstack() for name in (method, reference))
+    if min(len(own), len(other)) == 1:
+        differences = pd.DataFrame(own.to_numpy() - other[own.columns].to_numpy())
+    else:
+        differences = (own - other).dropna(how="all")
+    return crossed_interval(differences, confidence)
+
+
+def difference_names(measure: str, reference: str) -> list[str]:
+    return [f"{measure}_minus_{reference}{end}" for end in ("", "_low", "_high")]
 
 
 def summary_table(
-    scores: pd.DataFrame, methods: list[str], measures: list[str], confidence: float
+    runs: pd.DataFrame,
+    methods: list[str],
+    measures: list[str],
+    confidence: float,
+    reference: str,
+    over: str,
 ) -> pd.DataFrame:
+    """A row per method, with the mean and sd `over` its subjects or its seeds."""
+    if over == "seed":
+        runs = pd.concat({"all": runs.groupby(["method", "seed"]).mean()}, names=["subject"])
+        runs = runs.reorder_levels(["method", "seed", "subject"])
     rows = []
     for method in methods:
-        own = scores.loc[method]
-        row = {"method": method, f"{own.index.name}s": len(own)}
+        own = runs.loc[method].groupby(over).mean()
+        row = {"method": method, f"{over}s": len(own)}
         for measure in measures:
             row |= {measure: own[measure].mean(), f"{measure}_sd": spread(own[measure])}
-            if REFERENCE in scores.index and method not in (REFERENCE, TRUTH):
-                interval = paired_interval(
-                    own[measure] - scores.loc[REFERENCE][measure], confidence
-                )
-                names = (f"{measure}_minus_vndm{end}" for end in ("", "_low", "_high"))
-                row |= dict(zip(names, interval, strict=True))
+            if reference in runs.index and method not in (reference, TRUTH):
+                interval = difference(runs, method, reference, measure, confidence)
+                row |= dict(zip(difference_names(measure, reference), interval, strict=True))
             if published := PUBLISHED.get(method, {}).get(measure):
                 row[f"paper_{measure}"], row[f"paper_{measure}_sd"] = published
         rows.append(row)
     return pd.DataFrame(rows, columns=None if rows else ["method"])
 
 
-def _readable(table: pd.DataFrame, measures: list[str], confidence: float) -> list[list[str]]:
+def paired_metrics(
+    scores: pd.DataFrame, variants: list[str], confidence: float, reference: str
+) -> dict[str, dict[str, float]]:
+    """Per method, what `dvc metrics show` adds to its own scores: those of the tables."""
+    runs = by_seed(scores, variants)
+    methods = list(runs.index.unique("method"))
+    table = summary_table(runs, methods, ["mae_mm"], confidence, reference, "subject")
+    repeated = runs.reset_index().groupby("method")["seed"].nunique() > 1
+    table = table.set_index("method")
+    table["mae_mm_over_seeds"] = table["mae_mm"].where(repeated)
+    table = table.filter([*difference_names("mae_mm", reference), "mae_mm_over_seeds"])
+    return {method: table.loc[method].dropna().to_dict() for method in methods}
+
+
+def _readable(
+    table: pd.DataFrame, measures: list[str], confidence: float, reference: str
+) -> list[list[str]]:
     """A heading row, then a row of text per method."""
     columns = {"Method": table["method"].tolist()}
 
@@ -91,9 +126,8 @@ def _readable(table: pd.DataFrame, measures: list[str], confidence: float) -> li
     for measure in measures:
         add(HEADINGS[measure], "{:.3f} ± {:.3f}", measure, f"{measure}_sd")
         if measure in ("mae_mm", "si"):
-            names = (f"{measure}_minus_vndm{end}" for end in ("", "_low", "_high"))
-            heading = f"{HEADINGS[measure].split()[0]} minus vndm [{confidence:.0%} CI]"
-            add(heading, "{:+.3f} [{:+.3f}, {:+.3f}]", *names)
+            heading = f"{HEADINGS[measure].split()[0]} minus {reference} [{confidence:.0%} CI]"
+            add(heading, "{:+.3f} [{:+.3f}, {:+.3f}]", *difference_names(measure, reference))
     for measure in measures:
         add(
             f"Paper: {HEADINGS[measure]}",
@@ -140,16 +174,17 @@ def write_tables(
     data: str,
     ours: Sequence[str] = (),
     warning: str = "",
+    reference: str = REFERENCE,
 ) -> None:
     """`ours` are the variants that are methods of our own, and not ablations of the paper's."""
     runs = by_seed(scores, variants)
-    scores, seeds = (runs.groupby(["method", by], sort=False).mean() for by in ("subject", "seed"))
-    methods = list(scores.index.unique("method"))
+    methods = list(runs.index.unique("method"))
     variants = [name for name in variants if name in methods]
-    repeated = [name for name in variants if len(seeds.loc[name]) > 1]
+    repeated = [name for name in variants if len(runs.loc[name].index.unique("seed")) > 1]
     neighbours = [name for name in NEIGHBOUR_VARIANTS if name in variants]
     ablations = [n for n in variants if n == REFERENCE or n not in (*neighbours, *ours)]
-    compared = [name for name in methods if name not in variants or name in (REFERENCE, *ours)]
+    whole = (*PAPERS_METHOD, reference, *ours)
+    compared = [name for name in methods if name not in variants or name in whole]
     recovered = [name for name in methods if name != TRUTH]
     layouts = {
         "table1": ("Methods", compared, ["mae_mm", "si", "seconds_per_frame"]),
@@ -170,14 +205,15 @@ def write_tables(
         layouts["seeds"] = ("Repeated training", repeated, ["mae_mm", "last_mae_mm", "si"])
     subjects = f"{len(scores.index.unique('subject'))} test subjects"
     for name, (title, listed, measures) in layouts.items():
-        sample, over = (
-            (seeds, f"seeds, each on {subjects}") if name == "seeds" else (scores, subjects)
-        )
-        table = summary_table(sample, listed, measures, confidence)
-        rows = _readable(table, measures, confidence)
+        over = "seed" if name == "seeds" else "subject"
+        table = summary_table(runs, listed, measures, confidence, reference, over)
+        rows = _readable(table, measures, confidence, reference)
         for row in rows[1:]:
             row[0] += " (ours)" * (row[0] in ours)
-        caption = f"{title}: mean and sd over {over} of {data}."
+        sample = f"seeds, each on {subjects}" if over == "seed" else subjects
+        caption = f"{title}: mean and sd over {sample} of {data}."
+        if repeated and over == "subject":
+            caption += " Scores are means over the seeds; intervals are over subjects and seeds."
         if any(heading.startswith("Paper") for heading in rows[0]):
             caption += " The paper's columns are from its own cohort and hardware."
         caption = f"{caption} {warning}".strip()
