@@ -1,6 +1,7 @@
 # Each stage depends on the library code that it imports.
 stages:
   phantom:
+    desc: Draw made-up ED and ES masks, the default data.
     cmd: python -m stages.phantom
     deps:
       - stages/phantom.py
@@ -14,6 +15,7 @@ stages:
       - data/phantom
 
   preprocess:
+    desc: Turn masks into point clouds; split the subjects.
     cmd: python -m stages.preprocess
     deps:
       - stages/preprocess.py
@@ -30,6 +32,7 @@ stages:
       - data/preprocess
 
   fit:
+    desc: Fit the wall to each heart at ED and ES (Eq. 1-4).
     cmd: python -m stages.fit
     deps:
       - stages/fit.py
@@ -52,6 +55,7 @@ stages:
       - data/fit
 
   synthesize:
+    desc: Simulate each heart's cycle (Eq. 5-6).
     cmd: python -m stages.synthesize
     deps:
       - stages/synthesize.py
@@ -67,6 +71,7 @@ stages:
       - data/synthesize
 
   clip:
+    desc: Cut the cycles with imaging planes to get the tags.
     cmd: python -m stages.clip
     deps:
       - stages/clip.py
@@ -84,6 +89,7 @@ stages:
   train:
     matrix:
       variant: ${run}
+    desc: Train a variant of the network (Eq. 7-11).
     cmd: python -m stages.train ${item.variant}
     deps:
       - stages/train.py
@@ -114,6 +120,7 @@ stages:
   rollout:
     matrix:
       variant: ${run}
+    desc: Recover the test cycles with a trained network.
     cmd: python -m stages.rollout ${item.variant}
     deps:
       - stages/rollout.py
@@ -136,6 +143,7 @@ stages:
   refine:
     matrix:
       variant: ${run}
+    desc: Refine a network's result with the tag fit.
     cmd: python -m stages.refine ${item.variant}
     deps:
       - stages/refine.py
@@ -165,6 +173,7 @@ stages:
   baseline:
     matrix:
       name: ${baselines}
+    desc: Tune a baseline, and recover the test cycles.
     cmd: python -m stages.baseline ${item.name}
     deps:
       - stages/baseline.py
@@ -188,6 +197,7 @@ stages:
       - data/baseline/${item.name}
 
   evaluate:
+    desc: Score the methods; write the metrics and Tables 1-3.
     cmd: python -m stages.evaluate
     deps:
       - stages/evaluate.py
@@ -222,6 +232,7 @@ stages:
           cache: false
 
   figures:
+    desc: Draw the paper's figures.
     cmd: python -m stages.figures
     deps:
       - stages/figures.py
@@ -255,6 +266,7 @@ stages:
   recover:
     foreach: ${studies}
     do:
+      desc: Recover motion and strain from one of your studies.
       cmd: python -m stages.recover ${key}
       deps:
         - stages/recover.py
