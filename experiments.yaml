@@ -1,21 +1,31 @@
-# The published tables: `make NAME DATA=DIR`. See docs/reproducing.md.
-# `params` overrides params.yaml; `like` starts from another experiment. `commands` are run by
-# `python -m`, and `results` are printed. `cpu_minutes` is for ACDC's 80 hearts.
+# The published tables: `vndm init DIR --experiment NAME --data MASKS`, or in a checkout
+# `make NAME DATA=MASKS`. See docs/reproducing.md.
+# `params` overrides params.yaml, and `like` starts from another experiment. `train_like` first gives
+# the scale the training keys of a variant or of another scale. `make` prints the `tables`.
+# `cpu_minutes` is for ACDC's 80 hearts.
 
 table1:
   cpu_minutes: 20
+  tables: [table1]
   params:
     scale: workstation
     run: [vndm, paper_inference]
     baselines: [still, interpolation, mdm, mdm_in_plane, ndm]
     refine: {variants: []}
-  commands: [dvc repro evaluate, benchmarks.paired paper_inference mdm mdm_in_plane ndm]
-  results: [metrics/tables/table1.md, metrics/tables/table3.md]
+    evaluate: {reference: paper_inference}
 
 table1-shortening:
   like: table1
   params:
     synthesize: {healthy_shortening: [0.15, 0.25]}
+
+table1-paper:
+  like: table1-shortening
+  cpu_minutes: 80
+  params:
+    run: [paper_network]
+    evaluate: {reference: paper_network}
+    train: {loader_workers: 0}   # on a CPU, handing a sample over costs half as much as making it
 
 table1-ours:
   like: table1
@@ -24,48 +34,62 @@ table1-ours:
     run: [from_ed]
     baselines: [tag_fit]
     refine: {variants: [from_ed]}
-  commands: [dvc repro evaluate]
-  results: [metrics/tables/table1.md]
+    evaluate: {reference: tag_fit}
+
+paper-curve:                     # the start of `scale: paper`'s own recipe
+  like: table1-shortening
+  cpu_minutes: 20
+  train_like: paper
+  params:
+    run: [vndm]
+    baselines: [mdm_in_plane, ndm]
+    evaluate: {reference: vndm}
+    scales:
+      workstation:
+        train:
+          stage1_epochs: 40
+          stage2_epochs: 0
+          marginal_shares: [0.0125, 0.025]  # after as many updates as in the full run
+          validations: 4
+          validation_subjects: 4
+          threads: 1
 
 paper-start:
-  cpu_minutes: 7
-  params: {scale: workstation}   # for the simulation; the network is that of `scale: paper`
-  commands: [dvc repro clip, benchmarks.paper_start 300]
-  results: [data/paper_start.csv]
-
-paper-curve:
-  like: table1-shortening
-  cpu_minutes: 45
-  commands: [dvc repro baseline@mdm_in_plane baseline@ndm, benchmarks.paper_start 3600]
-  results: [data/paper_start.csv]
+  like: paper-curve
+  cpu_minutes: 10
+  params:
+    scales:
+      workstation:
+        train: {stage1_epochs: 7, marginal_shares: [0.07, 0.14], validations: 1}
 
 ablations:
   like: table1-shortening
-  cpu_minutes: 30
+  cpu_minutes: 90
+  tables: [table2, table3, drift]
+  train_like: paper_network
   seeds: 3                       # each variant of `run` is trained this many times
   params:
-    run: [vndm, k4, k8, k32, k96, a1_local_only, a2_global_only, a3_no_stage2, a4_separated]
+    run: [vndm, k32, k96, a1_local_only, a2_global_only, a3_no_stage2, a4_separated]
     baselines: [still]
+    evaluate: {reference: vndm}
+    train: {loader_workers: 0, batch_size: 1}
     scales:
       workstation:
-        preprocess: {subjects: 27, split: [20, 1, 6]}
         train:
+          widths: [32, 32, 32, 48, 64]
           blended_hearts: 0
-          stage1_epochs: 14
-          stage2_epochs: 5
-          passes: 1
-          full_grid_share: 0.0
+          sub_grid_powers: [6.0, 3.0]
+          stage1_epochs: 27
+          stage2_epochs: 8       # the paper's share of the updates
           validations: 1
-  results: [metrics/tables/table2.md, metrics/tables/table3.md, metrics/tables/seeds.md]
+          validation_subjects: 1
+          validation_grid: [14, 14]
 
 scanner:
-  cpu_minutes: 90
+  like: table1-ours
+  cpu_minutes: 35
   params:
-    scale: workstation
-    run: [from_ed]
-    refine: {variants: [from_ed]}
+    baselines: [interpolation, mdm, tag_fit]
     synthesize: {motion: varied}
-    clip: {tags: grid, noise_mm: 0.3, sax_planes: [3, 10], lax_planes: [2, 3]}
+    clip: {tags: grid, noise_mm: 0.3}
     scales: {workstation: {train: {fresh_steps: 4000}}}
-  commands: [dvc repro train, benchmarks.scanner]
-  results: [data/scanner/standard.csv, data/scanner/faults.csv, data/scanner/few_planes.csv]

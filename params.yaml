@@ -47,9 +47,9 @@ variants:
     sub_grids: [[8, 8], [50, 50]]
     sub_grid_powers: [6.0, 2.0]                  # n x n is drawn with a chance of n^-p: p at the start and the end
     full_grid_share: 0.0
-    stage1_epochs: 150
+    stage1_epochs: 110
     stage2_epochs: 10
-    validations: 16
+    validations: 12
     validation_subjects: 4
     validation_grid: null
   from_ed:                                       # ours: each frame straight from ED; docs/from_ed.md

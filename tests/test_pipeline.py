@@ -15,7 +15,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import ROOT, edit_params, environment, make_tiny, run
+from tests.helpers import ROOT, TINY, edit_params, environment, make_tiny, run
+from vndm.core.records import read_record, write_record
 
 
 @pytest.fixture(scope="module")
@@ -171,6 +172,45 @@ def test_a_new_or_broken_mask_redoes_only_its_own_work(dvc):
     (masks / "new/HR_ES.nii.gz").write_bytes(b"")
     assert "rejected new" in dvc.stage("preprocess")
     assert len(list(masks.rglob("*.*"))) == 10
+
+
+def test_an_experiments_workspace_shows_its_paired_intervals(finished, installed, tmp_path):
+    masks = shutil.copytree(finished / "data/phantom", tmp_path / "my masks")
+    shutil.copytree(masks / "0", masks / "4")
+    command = ["vndm", "init", "table", "--experiment", "table1-paper", "--data", "my masks"]
+    run(tmp_path, *command, env=installed)
+    folder, short = tmp_path / "table", TINY["train"] | {"key_grid": None}
+    make_tiny(folder, baselines=["still"])
+    budget = TINY | {"preprocess": {"split": [2, 1, 2]}}
+    edit_params(folder, {"scales": {"workstation": budget}, "variants": {"paper_network": short}})
+    run(folder, "dvc", "repro", "evaluate", env=installed)
+    shown = json.loads(run(folder, "dvc", "metrics", "show", "--json", env=installed))[""]["data"]
+    still, network = (
+        shown[f"metrics/methods/{n}.json"]["data"] for n in ("still", "paper_network")
+    )
+    low, mean, high = (still[f"mae_mm_minus_paper_network{end}"] for end in ("_low", "", "_high"))
+    assert low < mean < high and mean == pytest.approx(
+        still["mae_mm"] - network["mae_mm"], abs=1e-4
+    )
+    assert "| paper_network |" in (folder / "metrics/tables/table1.md").read_text(encoding="utf-8")
+
+
+def test_a_subject_rejected_after_the_split_is_replaced(dvc):
+    def splits(stage):
+        return json.loads((dvc.folder / f"data/{stage}/cohort.json").read_text())["splits"]
+
+    fewer = {"subjects": 3, "split": [1, 1, 1]}
+    edit_params(dvc.folder, {"scales": {"demo": {"preprocess": fewer}}})
+    dvc.stage("preprocess")
+    dvc.stage("fit")
+    before = splits("fit")
+    (spare,), broken = set("0123") - set(before), list(before)[1]
+    fit = read_record(file := dvc.folder / f"data/fit/{broken}.h5", "fit")
+    write_record(file, "fit", fit | {"es": fit["es"][::-1]})  # inside out
+    assert f"{spare} fills a gap in the validation set" in dvc.stage("synthesize")
+    dvc.stage("clip")
+    del before[broken]
+    assert splits("clip") == before | {spare: "validation"}
 
 
 def test_bad_params_stop_before_any_work(dvc):

@@ -28,7 +28,7 @@ from vndm.paper.params import load_params
 from vndm.tags.observations import read_observations
 from vndm.workspace import upgrade
 from vndm.workspace.imports import follow_moves, missing_imports
-from vndm.workspace.pipeline import body_of, read_pipeline, write_pipeline
+from vndm.workspace.pipeline import body_of, read_pipeline, write_with_comments
 from vndm.workspace.template import stage_scripts
 from vndm.workspace.upgrade import upgrade_workspace
 
@@ -76,9 +76,11 @@ def test_upgrade_keeps_what_is_the_users(old):
     pipeline["stages"]["own"] = {"cmd": "python -m stages.own", "deps": ["a.txt", library]}
     pipeline["stages"]["clip"]["deps"].append("/archive/notes.py")
     del pipeline["stages"]["figures"]
-    write_pipeline(old / "dvc.yaml", pipeline)
+    write_with_comments(old / "dvc.yaml", pipeline)
     deps = [{"path": library}, {"path": "data/fit"}]
-    write_pipeline(old / "dvc.lock", {"schema": "2.0", "stages": {"synthesize": {"deps": deps}}})
+    write_with_comments(
+        old / "dvc.lock", {"schema": "2.0", "stages": {"synthesize": {"deps": deps}}}
+    )
     before = contents(old)
 
     notes = "\n".join(upgrade_workspace(old))
@@ -108,7 +110,7 @@ def test_upgrade_takes_a_changed_definition_unless_the_user_changed_it_too(old, 
         pipeline = read_pipeline((old if folder == old else ROOT) / "dvc.yaml")
         for name in names:
             pipeline["stages"][name]["cmd"] += flag
-        write_pipeline(folder / "dvc.yaml", pipeline)
+        write_with_comments(folder / "dvc.yaml", pipeline)
     monkeypatch.setattr(upgrade, "TEMPLATE", template)
     assert "Kept your 'clip' in dvc.yaml" in "".join(upgrade_workspace(old))
     stages = read_yaml(old / "dvc.yaml")["stages"]

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from vndm.core.errors import VndmError
 from vndm.core.files import is_litter, write_bytes, write_text
+from vndm.workspace.experiments import workspace_params
 from vndm.workspace.fingerprints import write_fingerprints
-from vndm.workspace.pipeline import depend_on_fingerprints, read_pipeline, write_pipeline
+from vndm.workspace.pipeline import depend_on_fingerprints, read_pipeline, write_with_comments
 from vndm.workspace.template import TEMPLATE, stage_scripts, write_origin
 
 # With `hardlink` first, DVC takes a stage's output into its cache without copying it, and makes
@@ -17,16 +18,22 @@ CACHE_TYPE = "hardlink,copy"
 DVC = (sys.executable, "-m", "dvc")
 
 
-def init_workspace(folder: Path) -> None:
+def init_workspace(folder: Path, experiment: str | None = None, data: Path | None = None) -> None:
+    """With an `experiment` or `data`, params.yaml is set up for that table and those masks."""
+    params = workspace_params(experiment, data) if experiment is not None or data else None
+    if folder.is_file():
+        raise VndmError(f"{folder} is a file. Give a new or empty folder.")
     if folder.exists() and any(
         p.name != ".venv" and not is_litter(p.name) for p in folder.iterdir()
     ):
         raise VndmError(f"{folder} is not empty. Give a new or empty folder.")
     for file in [TEMPLATE / "params.yaml", *stage_scripts(TEMPLATE)]:
         write_bytes(folder / file.relative_to(TEMPLATE), file.read_bytes())
+    if params:
+        write_with_comments(folder / "params.yaml", params)
     pipeline = read_pipeline(TEMPLATE / "dvc.yaml")
     depend_on_fingerprints(pipeline)
-    write_pipeline(folder / "dvc.yaml", pipeline)
+    write_with_comments(folder / "dvc.yaml", pipeline)
     write_origin(folder)
     write_fingerprints(folder)
     write_text(folder / ".gitignore", "__pycache__/\n/.venv/\n/.work/\n/data/\n/dvc_plots/\n")

@@ -31,21 +31,25 @@ def _yaml() -> YAML:
     return yaml
 
 
-def read_pipeline(path: Path) -> Any:
-    """dvc.yaml or dvc.lock, with its comments."""
+def read_with_comments(path: Path) -> Any:
     try:
-        pipeline = _yaml().load(path)
+        return _yaml().load(path)
     except (YAMLError, UnicodeError) as error:
         raise VndmError(f"Cannot read {path}. Mend it, or restore it from git. {error}") from error
+
+
+def read_pipeline(path: Path) -> Any:
+    """dvc.yaml or dvc.lock, with its comments."""
+    pipeline = read_with_comments(path)
     stages = pipeline.get("stages") if isinstance(pipeline, dict) else None
     if not isinstance(stages, dict) or not all(isinstance(s, dict) for s in stages.values()):
         raise VndmError(f"{path} does not list stages. Mend it, or restore it from git.")
     return pipeline
 
 
-def write_pipeline(path: Path, pipeline: Any) -> None:
+def write_with_comments(path: Path, content: Any) -> None:
     text = io.StringIO()
-    _yaml().dump(pipeline, text)
+    _yaml().dump(content, text)
     write_text(path, text.getvalue())
 
 

@@ -18,7 +18,7 @@ from vndm.workspace.pipeline import (
     is_library_dependency,
     read_pipeline,
     script_of,
-    write_pipeline,
+    write_with_comments,
 )
 from vndm.workspace.template import (
     ORIGIN,
@@ -47,7 +47,7 @@ def upgrade_workspace(folder: Path) -> list[str]:
     notes = [*_upgrade_scripts(folder, edited, old, new)]
     notes += _upgrade_definitions(pipeline["stages"], edited, old, new)
     depend_on_fingerprints(pipeline)
-    write_pipeline(folder / "dvc.yaml", pipeline)
+    write_with_comments(folder / "dvc.yaml", pipeline)
     write_fingerprints(folder)
     store_data_once(folder)
     write_origin(folder)
@@ -126,4 +126,4 @@ def _drop_machine_paths(path: Path) -> None:
                     stage["deps"].remove(dep)
                     changed = True
         if changed:
-            write_pipeline(path, lock)
+            write_with_comments(path, lock)
