@@ -11,14 +11,14 @@ from vndm.analysis.function import Function, analyse
 from vndm.analysis.uncertainty import spread_of
 from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel
-from vndm.fit.model.sightings import Equations
+from vndm.fit.model.residuals import NormalEquations
 from vndm.fit.model.solver import Solver
 from vndm.fit.model.timeline import Clocks
 from vndm.fit.pixels.fit import fit_images
 from vndm.fit.pixels.tracks import measure_corrections, plane_tracks
 from vndm.fit.pixels.views import View
 from vndm.fit.settings import TagFitSettings
-from vndm.fit.tracks.lines import Lines
+from vndm.fit.tracks.lines import MaterialLines
 from vndm.masks.settings import MaskSettings
 from vndm.scans.reading import read_scan
 from vndm.study.from_scan import aligned, views_of
@@ -74,13 +74,13 @@ def misses_mm(part: Part, tags: Observations) -> tuple[np.ndarray, np.ndarray]:
     assert tags.times_ms is not None
     solver, times = part.solver, tags.times_ms[:, 0]
     clocks = Clocks(times, np.zeros(len(times), int), 0, np.zeros(1), free=False)
-    lines = Lines(
+    lines = MaterialLines(
         solver.reference, tags, clocks, (part.shift_mm[None], SHIFT_SD_MM**2 * np.eye(3)[None])
     )
     for _ in range(SHIFT_STEPS):
         sightings = lines.linearise(solver.controls, solver.timeline)
         weights = np.where(lines.is_first, ANCHOR_WEIGHT, 1) / np.sqrt(tags.frames)
-        lines.update(Equations(sightings.weighted(weights)), 0 * solver.controls)
+        lines.update(NormalEquations(sightings.weighted(weights)), 0 * solver.controls)
     later = ~lines.is_first
     return times[lines.frame[later]], np.linalg.norm(sightings.residual[later], axis=1)
 

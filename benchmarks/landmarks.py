@@ -20,7 +20,7 @@ from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel
 from vndm.fit.pixels.fit import fit_images
 from vndm.fit.pixels.flow import flow_at, optical_flow
-from vndm.fit.pixels.tracks import Sighter, measure_corrections, plane_tracks
+from vndm.fit.pixels.tracks import TagLocator, measure_corrections, plane_tracks
 from vndm.fit.settings import TagFitSettings
 from vndm.masks.settings import MaskSettings
 from vndm.scans.reading import read_scan
@@ -41,7 +41,7 @@ def tracks_mm(folder: Path) -> tuple[dict[str, np.ndarray], np.ndarray]:
     (view,) = views_of(scan, placement, offset)
     fit = fit_images(placement.ed, [view], TagFitSettings(), placement.surface_sd_mm, offset)
     measured = plane_tracks(fit, measure_corrections(fit), view.plane)
-    own = Sighter(fit, 0).positions(measured.seeds)
+    own = TagLocator(fit, 0).positions(measured.seeds)
     flow = optical_flow(view.pixels, view.tag_spacing_mm / view.spacing_mm.mean())
     flowed = [own[0]]
     for step in range(flow.shape[1]):

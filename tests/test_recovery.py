@@ -10,7 +10,7 @@ from vndm.analysis.segments import NAMES, segment_of
 from vndm.analysis.strain import cell_volumes
 from vndm.analysis.uncertainty import spread_of
 from vndm.core.settings import SearchSpace
-from vndm.fit.model.sightings import Equations, Nuisance
+from vndm.fit.model.residuals import NormalEquations, Nuisance
 from vndm.fit.settings import TagFitSettings
 from vndm.fit.tracks.fit import fit_motion, fit_tracks
 from vndm.geometry.distances import mae_mm
@@ -182,7 +182,7 @@ def test_planes_are_fitted_in_time_from_the_moment_of_tagging(beat, params):
 def test_the_curvature_is_that_of_the_equations(cycle, params):
     tags = scanned(cycle[:4], params, noise_mm=0.3)
     fit = fit_tracks(cycle[0, ::2], tags, TagFitSettings(**COARSE, steps=4))
-    data = Equations(fit.lines.linearise(fit.solver.controls, fit.solver.timeline))
+    data = NormalEquations(fit.lines.linearise(fit.solver.controls, fit.solver.timeline))
     rng = np.random.default_rng(0)
     field, mode = rng.normal(size=fit.solver.controls.shape[:2]), rng.normal(size=3)
     pull = data.apply_transposed(data.without_nuisance(data.apply(field[..., None] * mode))) @ mode

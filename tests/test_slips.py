@@ -10,8 +10,8 @@ from benchmarks.scoring import path_error_mm
 from tests.helpers import bullet
 from vndm.analysis.uncertainty import expected_errors_mm, spread_of
 from vndm.fit.pixels.bends import measure_bends
+from vndm.fit.pixels.cross_check import second_opinion
 from vndm.fit.pixels.flow import flow_at, optical_flow
-from vndm.fit.pixels.second_opinion import second_opinion
 from vndm.fit.pixels.views import View
 from vndm.fit.settings import TagFitSettings
 from vndm.fit.tracks.fit import fit_motion

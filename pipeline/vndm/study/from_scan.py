@@ -14,9 +14,9 @@ from vndm.alignment.placement import Placement
 from vndm.core.arrays import Vector, transform
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
+from vndm.fit.pixels.cross_check import second_opinions
 from vndm.fit.pixels.fit import ImageFit, fit_images
 from vndm.fit.pixels.overlays import tag_lines, wall_outlines
-from vndm.fit.pixels.second_opinion import second_opinions
 from vndm.fit.pixels.tracks import (
     SEED_MM,
     PlaneTracks,

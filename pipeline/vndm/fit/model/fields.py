@@ -61,7 +61,7 @@ def _matern(distance: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Shapes:
+class FieldKernels:
     """On one wall's surface controls: kernels, patches, and how directions covary."""
 
     kernels: dict[str, np.ndarray]
@@ -69,7 +69,7 @@ class Shapes:
     patches: np.ndarray  # (patch, control); their squares sum to 1
 
     @classmethod
-    def of(cls, reference: Reference) -> "Shapes":
+    def of(cls, reference: Reference) -> "FieldKernels":
         material = reference.basis.control_material()
         places, slopes = reference.evaluate(material)
         scaled = places / np.sqrt(places.var(axis=0).sum())

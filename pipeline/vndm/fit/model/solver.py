@@ -6,10 +6,10 @@ docs/method.md states the model in the symbols used here. The data may be tags o
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from vndm.fit.model.course import TemporalPrior
-from vndm.fit.model.prior import SpatialPrior, Whitened
 from vndm.fit.model.reference import Reference
-from vndm.fit.model.sightings import Equations
+from vndm.fit.model.residuals import NormalEquations
+from vndm.fit.model.spatial_prior import SpatialPrior, WhitenedBasis
+from vndm.fit.model.temporal_prior import TemporalPrior
 from vndm.fit.model.timeline import Timeline
 from vndm.fit.model.volume import VolumeTerm
 from vndm.fit.settings import TagFitSettings
@@ -36,7 +36,9 @@ class Solver:
         self.controls = self.mean.copy()
         self.state = np.zeros((0, len(timeline.knots)))
 
-    def step(self, data: Equations, whiten: bool = False, learn_space: bool = False) -> np.ndarray:
+    def step(
+        self, data: NormalEquations, whiten: bool = False, learn_space: bool = False
+    ) -> np.ndarray:
         """Take one step and return it. The first must `whiten`."""
         self.volume.linearise(self.controls, self.time.main)
         before = self.controls
@@ -57,12 +59,12 @@ class Solver:
         variance = loadings**2 @ self.variances() @ self.time.modes[peak] ** 2
         self.volume.settle(measured, variance + bias_sd**2)
 
-    def trial_step(self, data: Equations) -> np.ndarray:
+    def trial_step(self, data: NormalEquations) -> np.ndarray:
         """The step that other data would ask for, solved closely, and not taken."""
         self.volume.linearise(self.controls, self.time.main)
         return self._expand(self._solve(data, 0 * self.mean, 3 * CG_STEPS))
 
-    def learn_time(self, data: Equations, step: np.ndarray) -> None:
+    def learn_time(self, data: NormalEquations, step: np.ndarray) -> None:
         pull = self._whitened(self._pull(data, step))
         self.time.learn(self.state, pull, self.whitened.gains, self.settings.smoothness)
 
@@ -76,12 +78,12 @@ class Solver:
         flat = pull.reshape(-1, pull.shape[-1]).astype(np.float32)
         return (self.whitened.to_controls.T @ flat).astype(float)
 
-    def _pull(self, data: Equations, step: np.ndarray) -> np.ndarray:
+    def _pull(self, data: NormalEquations, step: np.ndarray) -> np.ndarray:
         """J'r of the data and the volume term, after a step from where they were made linear."""
         left = self.volume.residual - self.volume.apply(step)
         return data.apply_transposed(data.remaining(step)) + self.volume.apply_transposed(left)
 
-    def _whiten(self, data: Equations, learn_space: bool) -> None:
+    def _whiten(self, data: NormalEquations, learn_space: bool) -> None:
         """Take the whole curvature to be H (x) C, which is exact for the main course."""
         main = self.time.main
         self.time.couple(data.coupling())
@@ -95,12 +97,12 @@ class Solver:
             misfit = max(1.0, float(np.mean(data.remaining() ** 2)))
             evidence = (curvature @ amplitude + pull) / misfit
             self.space.learn(curvature / misfit, evidence, LEARNING_ROUNDS)
-        self.whitened = Whitened.of(self.space, curvature / weight)
+        self.whitened = WhitenedBasis.of(self.space, curvature / weight)
         # The new coordinates keep what the data can see of the field; the step restores the rest.
         seen = self._whitened(curvature @ departure / weight)
         self.state = seen / (self.whitened.gains[:, None] + self.time.stiffness.min() / 10)
 
-    def _solve(self, data: Equations, taken: np.ndarray, steps: int) -> np.ndarray:
+    def _solve(self, data: NormalEquations, taken: np.ndarray, steps: int) -> np.ndarray:
         time, shape = self.time, self.state.shape
 
         def curvature(flat: np.ndarray) -> np.ndarray:

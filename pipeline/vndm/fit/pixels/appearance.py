@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vndm.fit.pixels.cells import Cells, Geometry, Pool
+from vndm.fit.pixels.cells import CellGeometry, Cells, LocalSums
 from vndm.fit.pixels.views import ViewStack
 
 LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
@@ -23,7 +23,7 @@ NOT_ABSORBED = 0.7  # the share of a change of the angles that the fitted levels
 LEVELS = ("muscle", "first_tags", "second_tags", "blood", "outside", "still_tags")
 
 
-class Profile:
+class TagProfile:
     """Per series, the second harmonic and the cross term of its tags, over their fundamental."""
 
     def __init__(self, stack: ViewStack) -> None:
@@ -38,7 +38,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Pixels:
+class PixelModel:
     """Arrays are (pixel, cell), after an axis of tag directions where they have one."""
 
     values: np.ndarray
@@ -50,8 +50,8 @@ class Pixels:
 
 
 def pixels_of(
-    cells: Cells, geometry: Geometry, stack: ViewStack, offsets: np.ndarray, edges: np.ndarray
-) -> Pixels:
+    cells: Cells, geometry: CellGeometry, stack: ViewStack, offsets: np.ndarray, edges: np.ndarray
+) -> PixelModel:
     """`offsets` (muscle or still tissue, cell, direction) add to the angles.
 
     `edges` (cell, 2) moves the borders inwards.
@@ -80,7 +80,7 @@ def pixels_of(
     angles += np.einsum("ndi,ni->dn", deformed, normal)[:, None] * height
     still = np.einsum("ndi,ni->dn", waves, cells.place) + (stack.phases[series] + offsets[1]).T
     still = still[:, None] + np.moveaxis(waves @ corners, 0, 2)
-    return Pixels(
+    return PixelModel(
         np.ascontiguousarray(cells.values.T, np.float32),
         angles.astype(np.float32),
         still.astype(np.float32),
@@ -91,7 +91,7 @@ def pixels_of(
 
 
 @dataclass(frozen=True)
-class Evidence:
+class LocalLikelihood:
     """Per cell, on the change of the two angles: log likelihood = pull . x - x' curvature x / 2."""
 
     curvature: np.ndarray  # (cell, 2, 2)
@@ -113,12 +113,14 @@ class LocalPhases:
 class Appearance:
     def __init__(self, cells: Cells, stack: ViewStack) -> None:
         self.cells, self.stack = cells, stack
-        self.levels, self.around = (Pool(cells, stack, mm) for mm in (LEVEL_NODE_MM, PHASE_NODE_MM))
+        self.levels, self.around = (
+            LocalSums(cells, stack, mm) for mm in (LEVEL_NODE_MM, PHASE_NODE_MM)
+        )
         self.trust = np.ones((4, len(cells.instant)), np.float32)
 
     @cached_property
-    def near(self) -> Pool:
-        return Pool(self.cells, self.stack, NOISE_NODE_MM)
+    def near(self) -> LocalSums:
+        return LocalSums(self.cells, self.stack, NOISE_NODE_MM)
 
     def _by_image(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.cells.instant, values, len(self.stack.times))
@@ -127,7 +129,7 @@ class Appearance:
         sums = self._by_image((values * weight).sum(axis=0)), self._by_image(weight.sum(axis=0))
         return (sums[0] / (sums[1] + 1e-6)).astype(np.float32)[self.cells.instant]
 
-    def _fit_levels(self, pixels: Pixels, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    def _fit_levels(self, pixels: PixelModel, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """(term, cell): local least squares of the pixels on terms (term, pixel, cell)."""
         count, extended = len(terms), np.concatenate([terms, pixels.values[None]])
         first, second = np.triu_indices(count, m=count + 1)
@@ -148,10 +150,10 @@ class Appearance:
         )
         return self.levels.spread(fitted[..., 0].astype(np.float32)).T
 
-    def _purity(self, pixels: Pixels) -> np.ndarray:
+    def _purity(self, pixels: PixelModel) -> np.ndarray:
         return ((pixels.muscle - PURITY[0]) / (PURITY[1] - PURITY[0])).clip(0, 1)
 
-    def detrended(self, pixels: Pixels) -> np.ndarray:
+    def detrended(self, pixels: PixelModel) -> np.ndarray:
         """The muscle's pixels less their local level, weighted, for when the angles are unsure."""
         terms = np.stack(
             [pixels.muscle, pixels.blood, (1 - pixels.muscle - pixels.blood).clip(min=0)]
@@ -161,7 +163,7 @@ class Appearance:
         limit = 2.5 * np.sqrt(self._image_mean(left**2, pixels.muscle))
         return left.clip(-limit, limit) * self._purity(pixels)
 
-    def local_phases(self, pixels: Pixels) -> LocalPhases:
+    def local_phases(self, pixels: PixelModel) -> LocalPhases:
         left, purity = self.detrended(pixels), self._purity(pixels)
         parts = np.stack([left * np.cos(pixels.angles), -left * np.sin(pixels.angles)]).sum(axis=2)
         count = purity.sum(axis=0)
@@ -173,14 +175,14 @@ class Appearance:
         sure = count * np.minimum(contrast / noise, 1.5) ** 2 / 2
         return LocalPhases(np.arctan2(across, along), sure, contrast, noise)
 
-    def rough(self, pixels: Pixels) -> Evidence:
+    def rough(self, pixels: PixelModel) -> LocalLikelihood:
         """From the local phase of the tags, which holds up to half their spacing."""
         phases = self.local_phases(pixels)
         weight = phases.sure * np.cos(phases.miss / 2.4) ** 2  # far phases count less
         curvature = weight.T[..., None] * np.eye(2, dtype=np.float32)
-        return Evidence(curvature, (weight * phases.miss).T, phases.contrast.T, phases.noise)
+        return LocalLikelihood(curvature, (weight * phases.miss).T, phases.contrast.T, phases.noise)
 
-    def exact(self, pixels: Pixels, profile: Profile) -> Evidence:
+    def exact(self, pixels: PixelModel, profile: TagProfile) -> LocalLikelihood:
         """From each pixel's own difference from the model, with its own weight."""
         series, purity = self.cells.series, self._purity(pixels)
         present = profile.has_direction[series].T[:, None]
@@ -204,13 +206,13 @@ class Appearance:
         slopes = -pixels.muscle * sin * steepness
         self._learn(profile, pixels.muscle, cos, contrast, left, weight)
         curvature = NOT_ABSORBED * np.einsum("apn,bpn->nab", slopes * weight, slopes)
-        return Evidence(
+        return LocalLikelihood(
             curvature, np.einsum("apn,pn->na", slopes, weight * left), contrast.T, noise
         )
 
     def _learn(
         self,
-        profile: Profile,
+        profile: TagProfile,
         muscle: np.ndarray,
         cos: np.ndarray,
         contrast: np.ndarray,

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from vndm.core.arrays import Points
-from vndm.fit.pixels.appearance import Pixels
-from vndm.fit.pixels.cells import Cells, Geometry
+from vndm.fit.pixels.appearance import PixelModel
+from vndm.fit.pixels.cells import CellGeometry, Cells
 from vndm.fit.pixels.views import ViewStack
 
 SECTORS = 14
@@ -43,7 +43,9 @@ class Borders:
     variance: np.ndarray
 
 
-def measure_borders(cells: Cells, geometry: Geometry, pixels: Pixels, stack: ViewStack) -> Borders:
+def measure_borders(
+    cells: Cells, geometry: CellGeometry, pixels: PixelModel, stack: ViewStack
+) -> Borders:
     sector, groups = _sectors(cells, geometry, stack), len(stack.views) * SECTORS
     usable = geometry.found & (geometry.depths[:, 2] > 2)
     usable &= stack.times[cells.instant] > BLOOD_TAGS_GONE_MS * stack.views[stack.leader].pace
@@ -75,7 +77,7 @@ def measure_borders(cells: Cells, geometry: Geometry, pixels: Pixels, stack: Vie
     return Borders(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _sectors(cells: Cells, geometry: Geometry, stack: ViewStack) -> np.ndarray:
+def _sectors(cells: Cells, geometry: CellGeometry, stack: ViewStack) -> np.ndarray:
     """By the angle, within the plane, at which a cell's muscle lay from the others at rest."""
     sector = np.zeros(len(cells.series), int)
     for number, view in enumerate(stack.views):
@@ -89,7 +91,7 @@ def _sectors(cells: Cells, geometry: Geometry, stack: ViewStack) -> np.ndarray:
 
 
 def _image_contrasts(
-    cells: Cells, pixels: Pixels, tags: np.ndarray, stack: ViewStack
+    cells: Cells, pixels: PixelModel, tags: np.ndarray, stack: ViewStack
 ) -> np.ndarray:
     """Each image's tag contrast in its muscle."""
     one, x, y, xx, xy = (
@@ -141,7 +143,7 @@ def _fit_steps(
 
 
 @dataclass(frozen=True)
-class Placing:
+class ShiftPosterior:
     """The shifts (series, xyz) and the mask's error that explain the borders best."""
 
     mean: Points
@@ -159,7 +161,7 @@ class Placing:
         return np.stack([kernel @ self.dual for kernel in kernels], axis=1)
 
 
-def place_series(borders: Borders, shifts: Points, surface_sd_mm: float) -> Placing:
+def place_series(borders: Borders, shifts: Points, surface_sd_mm: float) -> ShiftPosterior:
     count = len(shifts)
     rows = (np.eye(count)[borders.series, :, None] * borders.inward[:, None]).reshape(-1, 3 * count)
     seen = borders.offset + rows @ shifts.ravel()
@@ -173,7 +175,7 @@ def place_series(borders: Borders, shifts: Points, surface_sd_mm: float) -> Plac
         dual = linalg.cho_solve(factor, seen - rows @ mean)
         stretch = 1 + (noise * stretch * dual) ** 2 / (OUTLIER_SDS**2 * noise) * 3
     own = covariance.reshape(count, 3, count, 3)[np.arange(count), :, np.arange(count)]
-    return Placing(mean.reshape(count, 3), own, borders, surface_sd_mm, dual)
+    return ShiftPosterior(mean.reshape(count, 3), own, borders, surface_sd_mm, dual)
 
 
 def _mask_kernel(

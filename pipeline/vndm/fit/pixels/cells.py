@@ -33,7 +33,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Geometry:
+class CellGeometry:
     """Per cell. Depths are mm inside the endocardium, the epicardium and the base."""
 
     basis: BasisAt
@@ -47,7 +47,7 @@ class Geometry:
     found: np.ndarray
 
 
-class Follower:
+class MaterialLocator:
     def __init__(self, stack: ViewStack, reference: Reference) -> None:
         self.stack, self.reference = stack, reference
         seeds = material_grid(SEED_GRID)
@@ -78,7 +78,7 @@ class Follower:
         timing: np.ndarray,
         rates: np.ndarray,
         shifts: Points,
-    ) -> tuple[Cells, Geometry]:
+    ) -> tuple[Cells, CellGeometry]:
         """One Newton step towards each cell's material, which the geometry includes."""
         used, block = np.unique(cells.instant, return_inverse=True)
         basis = self.reference.basis.at(cells.material, block, len(used)).single()
@@ -99,7 +99,7 @@ class Follower:
         depths[u < 0.5, 2] = 20
         found = (dot(miss, miss) < (2 * LOST_MM) ** 2) & (np.abs(undo).max(axis=(1, 2)) < 3.5)
         found &= (material[:, 2] > LOWEST[2]) & (material[:, 2] < HIGHEST[2])
-        geometry = Geometry(
+        geometry = CellGeometry(
             basis,
             timing,
             moved,
@@ -118,7 +118,7 @@ def joined(parts: list[Cells]) -> Cells:
     return Cells(*map(np.concatenate, columns))
 
 
-class Pool:
+class LocalSums:
     """Local sums within each image: cells add to a coarse grid of nodes, and read it back."""
 
     def __init__(self, cells: Cells, stack: ViewStack, node_mm: float) -> None:

@@ -11,9 +11,9 @@ from tqdm import tqdm
 from vndm.core.arrays import Points, Vector, Wall
 from vndm.fit.model.motion import Motion
 from vndm.fit.model.reference import Reference
-from vndm.fit.model.sightings import Equations
+from vndm.fit.model.residuals import NormalEquations
 from vndm.fit.model.solver import Solver
-from vndm.fit.pixels.appearance import Appearance, Evidence
+from vndm.fit.pixels.appearance import Appearance, LocalLikelihood
 from vndm.fit.pixels.bends import measure_bends
 from vndm.fit.pixels.borders import REACH_MM, measure_borders, place_series
 from vndm.fit.pixels.start import stiff_field, track_frames
@@ -127,7 +127,7 @@ class ImageFit:
         edges = interpolation_matrix(EDGE_GRID, on_wall) @ self.mask_errors
         self.pixels = self.term.pixels(self.cells, self.geometry, edges)
 
-    def _tempered(self, evidence: Evidence, temper: float) -> Evidence:
+    def _tempered(self, evidence: LocalLikelihood, temper: float) -> LocalLikelihood:
         """No cell is surer than the model is true."""
         sure = np.trace(evidence.curvature, axis1=1, axis2=2) / 2
         doubt = (MODEL_ERROR_MM * self.wave_sizes()) ** 2
@@ -147,7 +147,7 @@ class ImageFit:
             self.evidence = self.appearance.exact(self.pixels, term.profile)
         evidence = self._tempered(self.evidence, ROUGH_TEMPER if plan.rough else EXACT_TEMPER)
         self.sightings, self.kept = term.sightings(self.cells, self.geometry, self.pixels, evidence)
-        data = Equations(self.sightings)
+        data = NormalEquations(self.sightings)
         if plan.settle_volume:
             solver.settle_volume(VOLUME_BIAS_SD)
         step = solver.step(data, plan.whiten, plan.learn_space)
@@ -164,7 +164,7 @@ class ImageFit:
         """(cell, direction): how the fit's angles change without a fifth of the wall; else NaN."""
         block = np.floor(self.geometry.origin[self.kept] / HELD_OUT_BLOCK_MM).astype(int)
         held_out = (block @ [1, 2, 3] + self.cells.series[self.kept]) % HELD_OUT_EVERY == 0
-        data = Equations(self.sightings.weighted(1.0 - held_out))
+        data = NormalEquations(self.sightings.weighted(1.0 - held_out))
         moved = data.moved(self.solver.trial_step(data))[held_out]
         cells = np.flatnonzero(self.kept)[held_out]
         waves = self.pixels.waves[cells] / self.wave_sizes()[cells, None, None]

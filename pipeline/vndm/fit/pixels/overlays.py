@@ -4,7 +4,7 @@ import numpy as np
 from skimage.measure import find_contours
 
 from vndm.fit.pixels.fit import ImageFit
-from vndm.fit.pixels.tracks import Sighter
+from vndm.fit.pixels.tracks import TagLocator
 
 LINE_STEP_MM = 2.0
 FAR_OUTSIDE_MM = -3.0
@@ -35,7 +35,7 @@ def tag_lines(fit: ImageFit, series: int) -> Polylines:
     seeds = np.concatenate(lines) - shift
     index = np.flatnonzero(fit.near_wall(seeds))
     breaks = np.flatnonzero(np.diff(index) > 1) + 1
-    positions = Sighter(fit, series).positions(seeds[index])
+    positions = TagLocator(fit, series).positions(seeds[index])
     return [[np.insert(frame, breaks, np.nan, axis=0)] for frame in positions]
 
 

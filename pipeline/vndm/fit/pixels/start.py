@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg
 from scipy.stats import norm, qmc
 
+from vndm.fit.model.global_motions import gross_motions
 from vndm.fit.model.solver import Solver
-from vndm.fit.model.usual import gross_motions
 from vndm.fit.model.volume import VolumeTerm
 from vndm.fit.pixels.appearance import Appearance
-from vndm.fit.pixels.cells import Cells, Geometry
+from vndm.fit.pixels.cells import CellGeometry, Cells
 from vndm.fit.pixels.term import ImageTerm
 
 MODES = 110
@@ -34,7 +34,7 @@ VOLUME_SD = 0.028
 
 
 @dataclass(frozen=True)
-class StiffField:
+class ReducedModel:
     """The prior's leading modes, and the gross motions in terms of them."""
 
     modes: np.ndarray  # (control x xyz, mode)
@@ -43,7 +43,7 @@ class StiffField:
     volume: VolumeTerm
 
 
-def stiff_field(solver: Solver) -> StiffField:
+def stiff_field(solver: Solver) -> ReducedModel:
     root = solver.space.root(np.eye(solver.controls[..., 0].size)).astype(np.float32)
     last = root.shape[1] - 1
     modes = root @ linalg.eigh(root.T @ root, subset_by_index=(last - MODES + 1, last))[1]
@@ -52,10 +52,10 @@ def stiff_field(solver: Solver) -> StiffField:
     )
     trials = norm.ppf(qmc.Sobol(gross.shape[1] + 2, seed=0).random(TRIALS)).T
     trials[:, 0] = 0
-    return StiffField(modes, gross, trials, VolumeTerm(solver.reference, VOLUME_SD, 1))
+    return ReducedModel(modes, gross, trials, VolumeTerm(solver.reference, VOLUME_SD, 1))
 
 
-def track_frames(term: ImageTerm, field: StiffField) -> np.ndarray:
+def track_frames(term: ImageTerm, field: ReducedModel) -> np.ndarray:
     """The controls (control, xyz, knot)."""
     knots, nearest = term.timeline.knots, term.nearest_knots()
     beat_ms = min(USUAL_BEAT_MS, term.stack.views[term.stack.leader].duration_ms)
@@ -72,20 +72,20 @@ def track_frames(term: ImageTerm, field: StiffField) -> np.ndarray:
         covariance = (MODE_RATE * share) ** 2 * np.eye(MODES) + gross @ gross.T
         # An image with no knot of its own is too early to say anything of this one.
         instants = np.flatnonzero((nearest == knot) & (term.stack.times > 0.7 * knots[0]))
-        guess = _Guess(expected, linalg.inv(covariance), gross)
+        guess = _Prediction(expected, linalg.inv(covariance), gross)
         states.append(_track_frame(term, field, instants, guess) if len(instants) else expected)
     return (field.modes @ np.array(states[2:]).T).reshape(-1, 3, len(knots)).astype(float)
 
 
 @dataclass(frozen=True)
-class _Guess:
+class _Prediction:
     state: np.ndarray
     precision: np.ndarray
     gross: np.ndarray  # (mode, motion), each at its sd
 
 
 @dataclass(frozen=True)
-class _Match:
+class _PhaseObjective:
     """How well the tags match after a step x: sure . cos(miss - rates x) + pull . x - x'Cx / 2."""
 
     miss: np.ndarray
@@ -94,11 +94,11 @@ class _Match:
     pull: np.ndarray
     curvature: np.ndarray
 
-    def along(self, directions: np.ndarray) -> "_Match":
+    def along(self, directions: np.ndarray) -> "_PhaseObjective":
         """The directions need not be independent."""
         rates, curvature = self.rates @ directions, directions.T @ self.curvature @ directions
         curvature += 1e-3 * np.eye(len(curvature))
-        return _Match(self.miss, self.sure, rates, self.pull @ directions, curvature)
+        return _PhaseObjective(self.miss, self.sure, rates, self.pull @ directions, curvature)
 
     def scores(self, steps: np.ndarray) -> np.ndarray:
         left = self.miss[:, None] - self.rates.astype(np.float32) @ steps.astype(np.float32)
@@ -127,7 +127,7 @@ class _Match:
 
 
 def _track_frame(
-    term: ImageTerm, field: StiffField, instants: np.ndarray, guess: _Guess
+    term: ImageTerm, field: ReducedModel, instants: np.ndarray, guess: _Prediction
 ) -> np.ndarray:
     state, cells = guess.state, None
     for _ in range(MOST_ROUNDS):
@@ -148,8 +148,8 @@ def _track_frame(
 
 
 def _match(
-    term: ImageTerm, field: StiffField, cells: Cells, state: np.ndarray, guess: _Guess
-) -> _Match:
+    term: ImageTerm, field: ReducedModel, cells: Cells, state: np.ndarray, guess: _Prediction
+) -> _PhaseObjective:
     controls, one = (field.modes @ state).reshape(-1, 3, 1), np.ones(1)
     cells, geometry = _follow(term, _follow(term, cells, controls)[0], controls)
     pixels = term.pixels(cells, geometry)
@@ -161,7 +161,7 @@ def _match(
     moves = (weights @ field.modes.reshape(weights.shape[1], -1)).reshape(-1, 3, MODES)
     field.volume.linearise(controls, one)
     rows = field.volume.typical_rows(one) @ field.modes
-    return _Match(
+    return _PhaseObjective(
         phases.miss.T[seen].ravel(),
         TEMPER * every * phases.sure.T[seen].ravel(),
         -(pixels.waves[seen] @ moves).reshape(-1, MODES),
@@ -170,7 +170,7 @@ def _match(
     )
 
 
-def _follow(term: ImageTerm, cells: Cells, controls: np.ndarray) -> tuple[Cells, Geometry]:
+def _follow(term: ImageTerm, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
     """Images near a knot are taken to be at it."""
     timing = np.ones((len(term.stack.times), 1))
     return term.follower.follow(cells, controls, timing, 0 * timing, term.shift)

@@ -5,11 +5,11 @@ import numpy as np
 from vndm.core.arrays import Points
 from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
-from vndm.fit.model.sightings import Equations, Nuisance, Sightings
+from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations, Nuisance
 from vndm.fit.model.timeline import GAIN, Clocks, Timeline
-from vndm.fit.pixels.appearance import Evidence, Pixels, Profile, pixels_of
+from vndm.fit.pixels.appearance import LocalLikelihood, PixelModel, TagProfile, pixels_of
 from vndm.fit.pixels.bends import Bends
-from vndm.fit.pixels.cells import Cells, Follower, Geometry, joined
+from vndm.fit.pixels.cells import CellGeometry, Cells, MaterialLocator, joined
 from vndm.fit.pixels.views import ViewStack
 
 EARLY_SHARE = 0.6
@@ -26,7 +26,7 @@ class ImageTerm:
         self, stack: ViewStack, reference: Reference, shifts: Points, bends: Bends
     ) -> None:
         self.stack, self.bends = stack, bends
-        self.follower, self.profile = Follower(stack, reference), Profile(stack)
+        self.follower, self.profile = MaterialLocator(stack, reference), TagProfile(stack)
         pace = stack.faster_than_leader().clip(-FASTEST, FASTEST)
         self.clocks = Clocks(stack.times, stack.series, stack.leader, pace, free=True)
         self.holds = BreathHolds(
@@ -44,7 +44,7 @@ class ImageTerm:
     def nearest_knots(self) -> np.ndarray:
         return np.abs(self.clocks.warped()[:, None] - self.timeline.knots).argmin(axis=1)
 
-    def follow(self, cells: Cells, controls: np.ndarray) -> tuple[Cells, Geometry]:
+    def follow(self, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
         timing, rates = (self.clocks.weights(self.timeline, order) for order in (0, 1))
         return self.follower.follow(cells, controls, timing, rates, self.shift)
 
@@ -65,7 +65,9 @@ class ImageTerm:
         """(place, direction): the bend of the tags that were laid down at these scanner places."""
         return self.bends.angles(series, self.bends.terms(series, places))
 
-    def pixels(self, cells: Cells, geometry: Geometry, edges: np.ndarray | None = None) -> Pixels:
+    def pixels(
+        self, cells: Cells, geometry: CellGeometry, edges: np.ndarray | None = None
+    ) -> PixelModel:
         offsets = np.stack(
             [
                 self.bend_at(cells.series, places)
@@ -77,8 +79,8 @@ class ImageTerm:
         return pixels_of(cells, geometry, self.stack, offsets, edges)
 
     def sightings(
-        self, cells: Cells, geometry: Geometry, pixels: Pixels, evidence: Evidence
-    ) -> tuple[Sightings, np.ndarray]:
+        self, cells: Cells, geometry: CellGeometry, pixels: PixelModel, evidence: LocalLikelihood
+    ) -> tuple[LinearisedResiduals, np.ndarray]:
         """Also which cells they are."""
         size = np.trace(evidence.curvature, axis1=1, axis2=2)
         kept = size > LEAST_CURVATURE * np.median(size[size > 0])
@@ -95,7 +97,7 @@ class ImageTerm:
         prior = self.holds.prior(
             self.bends.weights.reshape(count, -1), self.bends.variances().reshape(count, -1)
         )
-        sightings = Sightings(
+        sightings = LinearisedResiduals(
             geometry.basis.only(kept),
             np.unique(cells.instant, return_inverse=True)[1][kept],
             geometry.timing,
@@ -105,7 +107,7 @@ class ImageTerm:
         )
         return sightings, kept
 
-    def update(self, data: Equations, step: np.ndarray) -> None:
+    def update(self, data: NormalEquations, step: np.ndarray) -> None:
         steps = self.holds.update(data.nuisance_steps(step)[0])
         self.bends.weights += steps.clip(-BEND_STEP, BEND_STEP).reshape(self.bends.weights.shape)
 

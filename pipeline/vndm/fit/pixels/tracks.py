@@ -65,7 +65,7 @@ def wall_seeds(fit: ImageFit, series: int) -> Points:
     return places[inside(material) & (miss < 0.1)]
 
 
-class Sighter:
+class TagLocator:
     """Finds where, in each image of one series, the line through a point of the plane lies."""
 
     def __init__(self, fit: ImageFit, series: int) -> None:
@@ -118,7 +118,7 @@ def plane_tracks(fit: ImageFit, corrections: Corrections, plane: str) -> PlaneTr
     """Line tags in two series each correct their own direction."""
     members = [number for number, view in enumerate(fit.stack.views) if view.plane == plane]
     members.sort(key=lambda number: -len(fit.stack.views[number].times_ms))
-    seeds, sighters = wall_seeds(fit, members[0]), [Sighter(fit, number) for number in members]
+    seeds, sighters = wall_seeds(fit, members[0]), [TagLocator(fit, number) for number in members]
     first, warped = sighters[0], fit.term.clocks.warped()
     times = warped[fit.stack.series == first.series]
     moved, seen = np.zeros((len(times), len(seeds), 3)), np.zeros((3, 3))

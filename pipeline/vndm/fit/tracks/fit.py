@@ -6,12 +6,12 @@ from vndm.alignment.shifts import FINE_MASK_SD_MM, footprint_shifts, no_shifts
 from vndm.core.arrays import Trajectory, Wall
 from vndm.fit.model.motion import Motion
 from vndm.fit.model.reference import Reference
-from vndm.fit.model.sightings import Equations, Sightings
+from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations
 from vndm.fit.model.solver import Solver
 from vndm.fit.model.timeline import Clocks, Timeline
 from vndm.fit.settings import TagFitSettings
 from vndm.fit.tracks.jumps import without_jumps
-from vndm.fit.tracks.lines import Lines
+from vndm.fit.tracks.lines import MaterialLines
 from vndm.geometry.sampling import farthest_points
 from vndm.geometry.splines import WallBasis
 from vndm.tags.observations import Observations
@@ -77,7 +77,7 @@ def fit_tracks(
         moves = np.stack([reference.controls_of(w - ed) for w in guess[: len(times)]], -1)
         solver.mean = moves @ np.linalg.pinv(timeline.weights(times)).T
         solver.controls = solver.mean.copy()
-    fit = TrackFit(Lines(reference, observations, clocks, shifts), solver, times)
+    fit = TrackFit(MaterialLines(reference, observations, clocks, shifts), solver, times)
     for number in range(settings.steps):
         fit.step(number, last=number == settings.steps - 1)
     return fit
@@ -86,11 +86,11 @@ def fit_tracks(
 class TrackFit:
     """The unknowns, and the tags' misses under their present values."""
 
-    def __init__(self, lines: Lines, solver: Solver, times: np.ndarray) -> None:
+    def __init__(self, lines: MaterialLines, solver: Solver, times: np.ndarray) -> None:
         self.lines, self.solver, self.times = lines, solver, times
         self.observations, self.noise = lines.observations, START_NOISE_MM
 
-    def _linearise(self) -> Sightings:
+    def _linearise(self) -> LinearisedResiduals:
         return self.lines.linearise(self.solver.controls, self.solver.timeline)
 
     def step(self, number: int, last: bool) -> None:
@@ -102,13 +102,13 @@ class TrackFit:
             self.lines.clocks.learn()
         if number == min(LEARN_SPACE_AT[-1], self.solver.settings.steps - 2):
             self.solver.settle_volume(VOLUME_BIAS_SD)
-        data = Equations(sightings.weighted(self._weights(sightings, robust=number > 0)))
+        data = NormalEquations(sightings.weighted(self._weights(sightings, robust=number > 0)))
         step = self.solver.step(data, whiten=number == 0, learn_space=number in LEARN_SPACE_AT)
         self.lines.update(data, step)
         if number and not last:
             self.solver.learn_time(data, step)
 
-    def _weights(self, sightings: Sightings, robust: bool = True) -> np.ndarray:
+    def _weights(self, sightings: LinearisedResiduals, robust: bool = True) -> np.ndarray:
         """1 / sd per sighting, falling off for outliers. First sightings anchor the lines."""
         lengths = np.linalg.norm(sightings.residual, axis=1) * (robust & ~self.lines.is_first)
         scale = OUTLIER_SDS * max(self.noise, OUTLIER_FLOOR_MM)
@@ -145,7 +145,9 @@ class TrackFit:
         # Ranked by position, so that the choice does not depend on the tags' names.
         rank = np.argsort(np.argsort(np.linalg.norm(self.lines.first, axis=1)))
         held_out, sightings = rank % HELD_OUT_EVERY == 1, self._linearise()
-        data = Equations(sightings.weighted(self._weights(sightings) * ~held_out[self.lines.tag]))
+        data = NormalEquations(
+            sightings.weighted(self._weights(sightings) * ~held_out[self.lines.tag])
+        )
         moved = data.moved(self.solver.trial_step(data))
         change = np.einsum("nai,ni->na", sightings.directions, moved)
         return self._distances(-change)[:, held_out]

@@ -5,7 +5,7 @@ import numpy as np
 from vndm.core.arrays import Material, Points, dot, unit
 from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
-from vndm.fit.model.sightings import Equations, Nuisance, Sightings
+from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations, Nuisance
 from vndm.fit.model.timeline import GAIN, Clocks, Timeline
 from vndm.geometry.locate import HIGHEST, LOWEST, invert, locate
 from vndm.geometry.mesh import wall_at
@@ -20,7 +20,7 @@ LEAST_RISE = 0.3  # of a deformed line through its plane
 OFFSET_STEP_MM, SLIDE_STEP_MM = 3.0, 10.0
 
 
-class Lines:
+class MaterialLines:
     """A sighting is one tag in one frame.
 
     Unknown besides the motion: each line's `offset` from where its tag was first seen (that
@@ -70,7 +70,7 @@ class Lines:
         places = self.first[self.tag] - self.shift[self.plane] + steps
         return places, self.reference.locate(places, self.material)
 
-    def linearise(self, controls: np.ndarray, timeline: Timeline) -> Sightings:
+    def linearise(self, controls: np.ndarray, timeline: Timeline) -> LinearisedResiduals:
         """Residuals in mm, in two directions across each deformed line."""
         places, self.material = self._at_ed()
         timing = self.clocks.weights(timeline)
@@ -92,7 +92,7 @@ class Lines:
             [-gradient, self.clocks.moves(self.instant, moved, velocity)], axis=2
         )
         offset_precision = np.tile(np.eye(2) / OFFSET_SD_MM**2, (len(self.offset), 1, 1))
-        return Sightings(
+        return LinearisedResiduals(
             basis,
             self.instant,
             timing,
@@ -111,7 +111,7 @@ class Lines:
         along = normal / np.maximum(dot(normal, tangent), LEAST_RISE)[:, None]
         return in_plane - (in_plane @ tangent[..., None]) * along[:, None], along
 
-    def update(self, data: Equations, step: np.ndarray) -> None:
+    def update(self, data: NormalEquations, step: np.ndarray) -> None:
         series, offsets = data.nuisance_steps(step)
         self.offset = self.offset + offsets.clip(-OFFSET_STEP_MM, OFFSET_STEP_MM)
         self.holds.update(series)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from vndm.core.findings import Finding
-from vndm.fit.pixels.second_opinion import Opinion
+from vndm.fit.pixels.cross_check import CrossCheck
 
 # Shares of a plane's wall. Optical flow itself goes astray in up to about a tenth.
 DISPUTED, MUCH = 0.2, 0.4
 SERIOUS_MM = 0.3  # over all planes; that much changes global Ecc by about 0.01
 
 
-def disputed_mm(opinions: list[Opinion], times_ms: np.ndarray) -> np.ndarray:
+def disputed_mm(opinions: list[CrossCheck], times_ms: np.ndarray) -> np.ndarray:
     """At each time, the mean distance between the two opinions over all planes."""
     distances = [
         np.interp(times_ms, one.view.times_ms, one.slipped * one.view.tag_spacing_mm)
@@ -20,7 +20,7 @@ def disputed_mm(opinions: list[Opinion], times_ms: np.ndarray) -> np.ndarray:
     return np.mean(distances, axis=0)
 
 
-def slip_findings(opinions: list[Opinion]) -> list[Finding]:
+def slip_findings(opinions: list[CrossCheck]) -> list[Finding]:
     findings = []
     if disputed := [one for one in opinions if one.slipped.max() > DISPUTED]:
         places = "; ".join(

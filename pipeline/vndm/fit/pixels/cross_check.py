@@ -10,7 +10,7 @@ import numpy as np
 
 from vndm.fit.pixels.fit import ImageFit
 from vndm.fit.pixels.flow import flow_at, optical_flow
-from vndm.fit.pixels.tracks import Sighter, wall_seeds
+from vndm.fit.pixels.tracks import TagLocator, wall_seeds
 from vndm.fit.pixels.views import View
 
 # In tag spacings.
@@ -20,7 +20,7 @@ RELAXED = 0.75  # of the beat; by then a ventricle has made most of its way back
 
 
 @dataclass(frozen=True)
-class Opinion:
+class CrossCheck:
     """Per image of one series, shares of its wall."""
 
     view: View
@@ -28,16 +28,16 @@ class Opinion:
     too_fast: np.ndarray  # nearer to where the next tag was in the image before
 
 
-def second_opinions(fit: ImageFit, usable: np.ndarray) -> list[Opinion]:
+def second_opinions(fit: ImageFit, usable: np.ndarray) -> list[CrossCheck]:
     """`usable` says which of the fit's images have clear tags."""
     opinions = []
     for series, view in enumerate(fit.stack.views):
-        positions = Sighter(fit, series).positions(wall_seeds(fit, series))
+        positions = TagLocator(fit, series).positions(wall_seeds(fit, series))
         opinions.append(second_opinion(view, positions, usable[fit.stack.series == series]))
     return opinions
 
 
-def second_opinion(view: View, positions: np.ndarray, usable: np.ndarray) -> Opinion:
+def second_opinion(view: View, positions: np.ndarray, usable: np.ndarray) -> CrossCheck:
     """`positions` (image, point, 2) are the fit's, in pixels; `usable` images have clear tags."""
     spacing = view.tag_spacing_mm / view.spacing_mm.mean()
     # Line tags show nothing of the motion along them.
@@ -57,4 +57,4 @@ def second_opinion(view: View, positions: np.ndarray, usable: np.ndarray) -> Opi
         slipped[-1] |= (away[-1] > SLIPPED) & (away[-1] > 2 / 3 * away.max(axis=0))
     count = max(seen.sum(axis=1).max(), FEWEST_POINTS)
     shares = (np.append(0, one.sum(axis=1) / count) for one in (slipped, sizes > AMBIGUOUS))
-    return Opinion(view, *shares)
+    return CrossCheck(view, *shares)

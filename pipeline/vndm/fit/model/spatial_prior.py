@@ -6,9 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from vndm.fit.model.fields import FIELDS, PATCH_FIELDS, Field, Shapes
+from vndm.fit.model.fields import FIELDS, PATCH_FIELDS, Field, FieldKernels
+from vndm.fit.model.global_motions import (
+    affine_motions,
+    gross_motions,
+    thickenings,
+    turnings,
+    usual_beat,
+)
 from vndm.fit.model.reference import Reference
-from vndm.fit.model.usual import affine_motions, gross_motions, thickenings, turnings, usual_beat
 
 # A strength's start counts as this many measurements, so that unseen fields do not vanish.
 FIELD_FREEDOM, PATCH_FREEDOM = 3.0, 0.5
@@ -25,7 +31,7 @@ class SpatialPrior:
 
     def __init__(self, reference: Reference, sees_length: bool = True) -> None:
         """Unless it `sees_length`, the wall shortens much as a usual heart of its contraction."""
-        self.reference, self.shapes = reference, Shapes.of(reference)
+        self.reference, self.shapes = reference, FieldKernels.of(reference)
         self.terms = reference.basis.depth_terms
         self.free = sparse.csr_array(reference.free)
         self.block = 3 * self.free.shape[1]
@@ -172,14 +178,14 @@ def _seen_through(root: np.ndarray, curvature: np.ndarray, terms: int) -> np.nda
 
 
 @dataclass(frozen=True)
-class Whitened:
+class WhitenedBasis:
     """Coordinates in which K is the identity and H is diagonal, with `gains` on its diagonal."""
 
     to_controls: np.ndarray  # single precision: products with it are most of a solve's time
     gains: np.ndarray
 
     @classmethod
-    def of(cls, prior: SpatialPrior, curvature: np.ndarray) -> "Whitened":
+    def of(cls, prior: SpatialPrior, curvature: np.ndarray) -> "WhitenedBasis":
         root = prior.root(curvature)
         seen = _seen_through(root, curvature, prior.terms)
         gains, vectors = linalg.eigh(seen.T, driver="evd", overwrite_a=True, check_finite=False)

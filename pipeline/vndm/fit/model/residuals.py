@@ -61,7 +61,7 @@ class Nuisance:
 
 
 @dataclass(frozen=True)
-class Sightings:
+class LinearisedResiduals:
     """Each gives two equations on the displacement of one material point at one instant."""
 
     basis: BasisAt  # with one block of controls per instant
@@ -72,7 +72,7 @@ class Sightings:
     of_series: Nuisance
     of_tags: Nuisance | None = None
 
-    def weighted(self, weight: np.ndarray) -> "Sightings":
+    def weighted(self, weight: np.ndarray) -> "LinearisedResiduals":
         def scaled(part: Nuisance) -> Nuisance:
             return replace(part, slopes=part.slopes * weight[:, None, None])
 
@@ -85,10 +85,10 @@ class Sightings:
         )
 
 
-class Equations:
+class NormalEquations:
     """Products with J, with the nuisance eliminated. Controls are (control, xyz, knot)."""
 
-    def __init__(self, sightings: Sightings) -> None:
+    def __init__(self, sightings: LinearisedResiduals) -> None:
         self.sightings, basis = sightings, sightings.basis
         self.surface = basis.single().surface()
         self.timing = sightings.timing.astype(np.float32)
