@@ -78,11 +78,11 @@ def misses_mm(part: Part, tags: Observations) -> tuple[np.ndarray, np.ndarray]:
         solver.reference, tags, clocks, (part.shift_mm[None], SHIFT_SD_MM**2 * np.eye(3)[None])
     )
     for _ in range(SHIFT_STEPS):
-        sightings = lines.linearise(solver.controls, solver.timeline)
+        linearised = lines.linearise(solver.controls, solver.timeline)
         weights = np.where(lines.is_first, ANCHOR_WEIGHT, 1) / np.sqrt(tags.frames)
-        lines.update(NormalEquations(sightings.weighted(weights)), 0 * solver.controls)
+        lines.update(NormalEquations(linearised.weighted(weights)), 0 * solver.controls)
     later = ~lines.is_first
-    return times[lines.frame[later]], np.linalg.norm(sightings.residual[later], axis=1)
+    return times[lines.frame[later]], np.linalg.norm(linearised.residual[later], axis=1)
 
 
 def in_order(views: list[View]) -> list[list[str]]:

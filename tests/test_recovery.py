@@ -179,21 +179,23 @@ def test_planes_are_fitted_in_time_from_the_moment_of_tagging(beat, params):
     assert np.linalg.norm(found[0] - walls[1], axis=-1).mean() < 0.25
 
 
-def test_the_curvature_is_that_of_the_equations(cycle, params):
+def test_the_hessian_is_that_of_the_equations(cycle, params):
     tags = scanned(cycle[:4], params, noise_mm=0.3)
     fit = fit_tracks(cycle[0, ::2], tags, TagFitSettings(**COARSE, steps=4))
     data = NormalEquations(fit.lines.linearise(fit.solver.controls, fit.solver.timeline))
     rng = np.random.default_rng(0)
     field, mode = rng.normal(size=fit.solver.controls.shape[:2]), rng.normal(size=3)
-    pull = data.apply_transposed(data.without_nuisance(data.apply(field[..., None] * mode))) @ mode
-    np.testing.assert_allclose(data.curvature(mode) @ field.ravel(), pull.ravel(), atol=1e-3)
+    product = (
+        data.apply_transposed(data.without_nuisance(data.apply(field[..., None] * mode))) @ mode
+    )
+    np.testing.assert_allclose(data.hessian(mode) @ field.ravel(), product.ravel(), atol=1e-3)
 
 
 def test_a_series_that_sees_little_cannot_balance_the_others_gains():
     slopes = np.array([10.0, 10.0, 0.01]).reshape(3, 1, 1) * np.ones((3, 2, 1))
-    gains = Nuisance(np.arange(3), slopes, np.ones((3, 1, 1)), np.zeros((3, 1)), balanced=0)
+    gains = Nuisance(np.arange(3), slopes, np.ones((3, 1, 1)), np.zeros((3, 1)), zero_mean=0)
     both_stronger = gains.matrix().T @ (0.1 * gains.matrix() @ np.array([1.0, 1.0, 0.0]))
     found = np.linalg.solve(
-        (gains.matrix().T @ gains.matrix() + gains.prior()).toarray(), both_stronger
+        (gains.matrix().T @ gains.matrix() + gains.prior_precision()).toarray(), both_stronger
     )
     assert np.abs(found).max() < 1e-3

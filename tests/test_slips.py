@@ -10,7 +10,7 @@ from benchmarks.scoring import path_error_mm
 from tests.helpers import bullet
 from vndm.analysis.uncertainty import expected_errors_mm, spread_of
 from vndm.fit.pixels.bends import measure_bends
-from vndm.fit.pixels.cross_check import second_opinion
+from vndm.fit.pixels.cross_check import cross_check
 from vndm.fit.pixels.flow import flow_at, optical_flow
 from vndm.fit.pixels.views import View
 from vndm.fit.settings import TagFitSettings
@@ -38,8 +38,8 @@ def moving_grid(path, bend=0.0):
     return View("series 3", "series 3", pixels, times, affine, 8, WAVES, phases, 850, 850, (), 0)
 
 
-def opinion_on(path, found):
-    return second_opinion(moving_grid(path), POINTS + found[:, None], np.ones(len(path), bool))
+def check_of(path, found):
+    return cross_check(moving_grid(path), POINTS + found[:, None], np.ones(len(path), bool))
 
 
 def test_optical_flow_follows_a_grid():
@@ -62,12 +62,12 @@ def test_a_bend_of_over_half_a_spacing_is_measured(radians):
 
 
 def test_a_right_fit_is_not_disputed():
-    assert slip_findings([opinion_on(PATH, PATH)]) == []
+    assert slip_findings([check_of(PATH, PATH)]) == []
 
 
 def test_a_fit_that_drifts_onto_the_next_tag_is_named_with_its_frame():
     drift = np.outer(np.clip(np.arange(10) - 3, 0, 5) / 5, [0, SPACING])
-    wrong, right = opinion_on(PATH, PATH + drift), opinion_on(PATH, PATH)
+    wrong, right = check_of(PATH, PATH + drift), check_of(PATH, PATH)
     (finding,) = slip_findings([wrong, right])
     assert (finding.code, finding.level) == ("tags_slipped", "serious")
     assert "series 3 from frame 7" in finding.message or "from frame 6" in finding.message
@@ -78,8 +78,8 @@ def test_a_fit_that_drifts_onto_the_next_tag_is_named_with_its_frame():
 def test_a_slip_that_optical_flow_shares_shows_in_the_return_to_the_start():
     true = np.outer([0, 1, 5.5, 6, 6, 5, 4, 3, 2, 1], [1.0, 0])
     slipped = true - np.outer(np.arange(10) >= 2, [SPACING, 0])
-    assert opinion_on(true, slipped).slipped[-1] == 1
-    assert [one.code for one in slip_findings([opinion_on(true, true)])] == ["frames_far_apart"]
+    assert check_of(true, slipped).slipped[-1] == 1
+    assert [one.code for one in slip_findings([check_of(true, true)])] == ["frames_far_apart"]
 
 
 def test_a_dispute_widens_the_intervals(phantom, params):

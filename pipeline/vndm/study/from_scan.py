@@ -14,7 +14,7 @@ from vndm.alignment.placement import Placement
 from vndm.core.arrays import Vector, transform
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
-from vndm.fit.pixels.cross_check import second_opinions
+from vndm.fit.pixels.cross_check import cross_checks
 from vndm.fit.pixels.fit import ImageFit, fit_images
 from vndm.fit.pixels.overlays import tag_lines, wall_outlines
 from vndm.fit.pixels.tracks import (
@@ -113,11 +113,11 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     nearest = np.abs(stack.times[:, None] - fit.times).argmin(axis=1)
     faded_from = _faded_from(np.sign(np.bincount(nearest, faded, len(fit.times))))
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
-    opinions, motion = second_opinions(fit, faded < 0), fit.motion()
-    findings += image_findings(fit, planes, faded_from, wall.scale) + slip_findings(opinions)
+    checks, motion = cross_checks(fit, faded < 0), fit.motion()
+    findings += image_findings(fit, planes, faded_from, wall.scale) + slip_findings(checks)
     return Fitted(
         replace(wall, placement=replace(wall.placement, surface_sd_mm=fit.wall_sd_mm)),
-        replace(motion, noise_mm=noise, disputed_mm=disputed_mm(opinions, fit.times)),
+        replace(motion, noise_mm=noise, disputed_mm=disputed_mm(checks, fit.times)),
         planes,
         fit.offset_mm,
         mean_mm(residuals),

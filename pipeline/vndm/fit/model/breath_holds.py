@@ -15,9 +15,9 @@ class BreathHolds:
 
     def __init__(self, clocks: Clocks, shift_mean: Points, shift_covariance: np.ndarray) -> None:
         self.clocks = clocks
-        self.place(shift_mean, shift_covariance)
+        self.reset_shifts(shift_mean, shift_covariance)
 
-    def place(self, mean: Points, covariance: np.ndarray) -> None:
+    def reset_shifts(self, mean: Points, covariance: np.ndarray) -> None:
         """Set the shifts' prior, and start again from its mean."""
         self.shift = self.shift_mean = mean
         self.shift_precision = np.linalg.inv(covariance)
@@ -33,8 +33,8 @@ class BreathHolds:
         precision = np.zeros((len(self.shift), *[3 + variances.shape[1]] * 2))
         precision[:, :3, :3] = self.shift_precision
         precision[:, 3:, 3:] = np.eye(variances.shape[1]) / variances[:, None]
-        departures = [self.shift - self.shift_mean, self.clocks.values - self.clocks.mean]
-        return precision, np.hstack([*departures, none if own is None else own])
+        deviations = [self.shift - self.shift_mean, self.clocks.values - self.clocks.mean]
+        return precision, np.hstack([*deviations, none if own is None else own])
 
     def update(self, steps: np.ndarray) -> np.ndarray:
         """Take the steps (series, unknown), and return those of the data term's own unknowns."""

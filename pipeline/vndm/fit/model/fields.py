@@ -71,13 +71,13 @@ class FieldKernels:
     @classmethod
     def of(cls, reference: Reference) -> "FieldKernels":
         material = reference.basis.control_material()
-        places, slopes = reference.evaluate(material)
+        places, jacobians = reference.evaluate(material)
         scaled = places / np.sqrt(places.var(axis=0).sum())
         distance = cdist(scaled, scaled)
         kernels = {name: _matern(distance / length) for name, length in KERNEL_LENGTHS.items()}
         kernels["ring"] = _matern(np.abs(material[:, :1] - material[:, 0]) / RING_LENGTH)
         patches = np.exp(-((distance[_patch_centres(material)] / PATCH_WIDTH) ** 2))
-        vectors = _directions(material, places, slopes, reference.basis.around)
+        vectors = _directions(material, places, jacobians, reference.basis.around)
         directions = {name: np.tensordot(one, one, (2, 2)) for name, one in vectors.items()}
         return cls(kernels, directions, patches / np.linalg.norm(patches, axis=0))
 
@@ -90,24 +90,24 @@ def _patch_centres(material: np.ndarray) -> np.ndarray:
 
 
 def _directions(
-    material: np.ndarray, places: np.ndarray, slopes: np.ndarray, around: int
+    material: np.ndarray, places: np.ndarray, jacobians: np.ndarray, around: int
 ) -> dict[str, np.ndarray]:
     heading, zero = azimuth(material[:, 1]), np.zeros(len(places))
-    spokes = places.reshape(-1, around, 3)
-    radius = np.linalg.norm(spokes - spokes.mean(axis=1, keepdims=True), axis=-1).reshape(-1, 1)
+    rings = places.reshape(-1, around, 3)
+    radius = np.linalg.norm(rings - rings.mean(axis=1, keepdims=True), axis=-1).reshape(-1, 1)
     radius = radius / radius.max()
-    across = slopes[..., 2] / np.linalg.norm(slopes[..., 2], axis=1).mean()
-    normal = unit(np.cross(slopes[..., 1], slopes[..., 0]) + 1e-3 * across)
-    every = np.broadcast_to(np.eye(3), (len(places), 3, 3))
+    across = jacobians[..., 2] / np.linalg.norm(jacobians[..., 2], axis=1).mean()
+    normal = unit(np.cross(jacobians[..., 1], jacobians[..., 0]) + 1e-3 * across)
+    identity = np.broadcast_to(np.eye(3), (len(places), 3, 3))
     single = {
         "outward": radius * np.stack([np.cos(heading), np.sin(heading), zero], axis=1),
         "twisting": radius * np.stack([-np.sin(heading), np.cos(heading), zero], axis=1),
-        "upward": every[:, 2],
+        "upward": identity[:, 2],
         "across": across,
         "normal": normal,
     }
     return {name: vectors[..., None] for name, vectors in single.items()} | {
-        "in_plane": every[..., :2],
-        "tangent": every - normal[:, :, None] * normal[:, None],
-        "any": every,
+        "in_plane": identity[..., :2],
+        "tangent": identity - normal[:, :, None] * normal[:, None],
+        "any": identity,
     }

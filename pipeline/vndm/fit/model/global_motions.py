@@ -26,7 +26,7 @@ def affine_motions(reference: Reference, sees_length: bool) -> np.ndarray:
     return np.kron(fields, np.eye(3)) * sds.ravel()
 
 
-def usual_beat(reference: Reference) -> np.ndarray:
+def typical_beat(reference: Reference) -> np.ndarray:
     ed = reference.ed
     inner = -SHRINKAGE * (ed[0] - ed[0].mean(axis=1, keepdims=True))
     inner[..., 2] = -SHORTENING * (ed[0, ..., 2] - ed[0, 0, 0, 2])
@@ -37,12 +37,12 @@ def usual_beat(reference: Reference) -> np.ndarray:
 def gross_motions(reference: Reference) -> np.ndarray:
     """A usual beat that keeps the wall's volume; its parts and rigid motions, at their sds."""
     ed, up = reference.ed, np.array([0.0, 0.0, 1.0])
-    spokes = (ed - ed[0].mean(axis=1, keepdims=True)) * [1, 1, 0]
-    within = (dot(spokes[0], spokes[0]) / (dot(spokes, spokes) + 1e-6))[..., None].clip(max=1)
+    radial = (ed - ed[0].mean(axis=1, keepdims=True)) * [1, 1, 0]
+    within = (dot(radial[0], radial[0]) / (dot(radial, radial) + 1e-6))[..., None].clip(max=1)
     height = ed[..., 2:] - ed[0, 0, 0, 2]
-    narrowing = -SHRINKAGE * within * spokes
-    shortening = SHORTENING * ((1 - within) * spokes / 2 - height * up)
-    turning = TWIST_RADIANS * np.cross(up, spokes)
+    narrowing = -SHRINKAGE * within * radial
+    shortening = SHORTENING * ((1 - within) * radial / 2 - height * up)
+    turning = TWIST_RADIANS * np.cross(up, radial)
     twisting = turning * (height / height.max() - 0.7)
     parts = [narrowing / 2, shortening / 2, twisting / 2, turning / 4]
     parts += [np.broadcast_to(SHIFT_MM / 4 * axis, ed.shape) for axis in np.eye(3)]
@@ -50,7 +50,7 @@ def gross_motions(reference: Reference) -> np.ndarray:
     return np.column_stack([reference.controls_of(join_apex(field)).ravel() for field in fields])
 
 
-def turnings(reference: Reference) -> list[np.ndarray]:
+def twist_and_shear(reference: Reference) -> list[np.ndarray]:
     """A twist that grows evenly towards the apex, and the layers sliding round over each other."""
     ed = reference.ed[[0, -1]]
     sideways = np.cross([0.0, 0.0, 1.0], ed - ed.mean(axis=2, keepdims=True))

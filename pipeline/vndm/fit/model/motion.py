@@ -38,18 +38,18 @@ class Motion:
         on_mesh_lines: bool = False,
     ) -> "Motion":
         """`ends` is the last time that each series sees."""
-        timing = solver.timeline.weights(times)
-        by_mode = (timing @ solver.time.modes) ** 2
+        time_weights = solver.timeline.weights(times)
+        by_mode = (time_weights @ solver.time.modes) ** 2
         return cls(
             solver.reference,
-            np.moveaxis(solver.controls @ timing.T, 2, 0),
+            np.moveaxis(solver.controls @ time_weights.T, 2, 0),
             shifts_mm,
             noise_mm,
             float(np.expm1(solver.volume.change)),
-            solver.volume.change_sd * np.abs(timing @ solver.time.main),
+            solver.volume.change_sd * np.abs(time_weights @ solver.time.principal),
             solver.whitened.to_controls,
             by_mode @ solver.variances().T,
-            by_mode @ (1 / solver.time.stiffness),
+            by_mode @ (1 / solver.time.eigenvalues),
             times > np.median(ends) + 0.6 * np.median(np.diff(times)),
             on_mesh_lines,
         )

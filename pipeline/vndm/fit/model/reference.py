@@ -17,8 +17,8 @@ class Reference:
         self.grid = material_grid(ed.shape)
         self.free = basis.smooth_at_apex()
         surface = basis.at(material_grid((1, *ed.shape[1:]))).surface()
-        curvature = self.free.T @ (surface.T @ surface).toarray() @ self.free
-        inverse = np.linalg.pinv(curvature, rcond=1e-10, hermitian=True)
+        gram = self.free.T @ (surface.T @ surface).toarray() @ self.free
+        inverse = np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
         self._projection = self.free @ inverse @ self.free.T, surface
         self.controls = self.controls_of(ed, terms=2)
 
@@ -35,16 +35,20 @@ class Reference:
         return self.basis.at(material).evaluate(self.controls)
 
     def deform(
-        self, basis: BasisAt, controls: np.ndarray, timing: np.ndarray, rates: np.ndarray
+        self, basis: BasisAt, controls: np.ndarray, time_weights: np.ndarray, rates: np.ndarray
     ) -> tuple[Points, Points, Points, Jacobians, Jacobians]:
         """Places at rest, displacements, velocities, and the slopes of the second and the first.
 
         Each point has its instant's block of `basis`; `timing` and `rates` are (instant, knot).
         """
-        moved, speeds = (np.moveaxis(controls @ weights.T, 2, 0) for weights in (timing, rates))
-        fields = np.concatenate(np.broadcast_arrays(self.controls, moved, speeds), axis=-1)
-        values, slopes = basis.evaluate(fields.astype(basis.along.dtype))
-        return values[:, :3], values[:, 3:6], values[:, 6:], slopes[:, 3:6], slopes[:, :3]
+        displacements, velocities = (
+            np.moveaxis(controls @ weights.T, 2, 0) for weights in (time_weights, rates)
+        )
+        fields = np.concatenate(
+            np.broadcast_arrays(self.controls, displacements, velocities), axis=-1
+        )
+        values, jacobians = basis.evaluate(fields.astype(basis.along.dtype))
+        return values[:, :3], values[:, 3:6], values[:, 6:], jacobians[:, 3:6], jacobians[:, :3]
 
     def locate(self, points: Points, start: Material | None = None) -> Material:
         start = nearest_material(self.ed, points) if start is None else start

@@ -34,94 +34,110 @@ class Solver:
         self.volume = VolumeTerm(reference, settings.volume_sd, len(timeline.knots))
         self.mean = np.zeros((reference.basis.size, 3, len(timeline.knots)))
         self.controls = self.mean.copy()
-        self.state = np.zeros((0, len(timeline.knots)))
+        self.coefficients = np.zeros((0, len(timeline.knots)))
 
     def step(
-        self, data: NormalEquations, whiten: bool = False, learn_space: bool = False
+        self, equations: NormalEquations, whiten: bool = False, learn_space: bool = False
     ) -> np.ndarray:
         """Take one step and return it. The first must `whiten`."""
-        self.volume.linearise(self.controls, self.time.main)
+        self.volume.linearise(self.controls, self.time.principal)
         before = self.controls
         if whiten or learn_space:
-            self._whiten(data, learn_space)
-        self.state = self.state + self._solve(data, self._field() - before, CG_STEPS)
+            self._whiten(equations, learn_space)
+        self.coefficients = self.coefficients + self._solve(
+            equations, self._field() - before, CG_STEPS
+        )
         self.controls = self._field()
         step = self.controls - before
-        self.time.follow(self.controls)
+        self.time.update_principal(self.controls)
         return step
 
-    def settle_volume(self, bias_sd: float) -> None:
+    def fix_volume_change(self, bias_sd: float) -> None:
         """Measure the wall's change of volume at the peak. The next step must `whiten`."""
-        peak = int(self.time.main.argmax())
-        self.volume.linearise(self.controls, self.time.main)
-        measured, slopes = self.volume.mean_change(peak)
-        loadings = self._whitened(slopes[..., None])[:, 0]
+        peak = int(self.time.principal.argmax())
+        self.volume.linearise(self.controls, self.time.principal)
+        measured, derivatives = self.volume.mean_change(peak)
+        loadings = self._to_whitened(derivatives[..., None])[:, 0]
         variance = loadings**2 @ self.variances() @ self.time.modes[peak] ** 2
-        self.volume.settle(measured, variance + bias_sd**2)
+        self.volume.fix_change(measured, variance + bias_sd**2)
 
-    def trial_step(self, data: NormalEquations) -> np.ndarray:
+    def trial_step(self, equations: NormalEquations) -> np.ndarray:
         """The step that other data would ask for, solved closely, and not taken."""
-        self.volume.linearise(self.controls, self.time.main)
-        return self._expand(self._solve(data, 0 * self.mean, 3 * CG_STEPS))
+        self.volume.linearise(self.controls, self.time.principal)
+        return self._expand(self._solve(equations, 0 * self.mean, 3 * CG_STEPS))
 
-    def learn_time(self, data: NormalEquations, step: np.ndarray) -> None:
-        pull = self._whitened(self._pull(data, step))
-        self.time.learn(self.state, pull, self.whitened.gains, self.settings.smoothness)
+    def learn_time(self, equations: NormalEquations, step: np.ndarray) -> None:
+        gradient = self._to_whitened(self._gradient(equations, step))
+        self.time.learn(
+            self.coefficients, gradient, self.whitened.eigenvalues, self.settings.smoothness
+        )
 
-    def _expand(self, state: np.ndarray) -> np.ndarray:
-        return (self.whitened.to_controls @ state.astype(np.float32)).reshape(self.mean.shape)
+    def _expand(self, coefficients: np.ndarray) -> np.ndarray:
+        return (self.whitened.to_controls @ coefficients.astype(np.float32)).reshape(
+            self.mean.shape
+        )
 
     def _field(self) -> np.ndarray:
-        return self.mean + self._expand(self.state)
+        return self.mean + self._expand(self.coefficients)
 
-    def _whitened(self, pull: np.ndarray) -> np.ndarray:
-        flat = pull.reshape(-1, pull.shape[-1]).astype(np.float32)
+    def _to_whitened(self, gradient: np.ndarray) -> np.ndarray:
+        flat = gradient.reshape(-1, gradient.shape[-1]).astype(np.float32)
         return (self.whitened.to_controls.T @ flat).astype(float)
 
-    def _pull(self, data: NormalEquations, step: np.ndarray) -> np.ndarray:
+    def _gradient(self, equations: NormalEquations, step: np.ndarray) -> np.ndarray:
         """J'r of the data and the volume term, after a step from where they were made linear."""
-        left = self.volume.residual - self.volume.apply(step)
-        return data.apply_transposed(data.remaining(step)) + self.volume.apply_transposed(left)
+        volume_residual = self.volume.residual - self.volume.apply(step)
+        return equations.apply_transposed(
+            equations.residual_after(step)
+        ) + self.volume.apply_transposed(volume_residual)
 
-    def _whiten(self, data: NormalEquations, learn_space: bool) -> None:
+    def _whiten(self, equations: NormalEquations, learn_space: bool) -> None:
         """Take the whole curvature to be H (x) C, which is exact for the main course."""
-        main = self.time.main
-        self.time.couple(data.coupling())
-        weight = main @ self.time.coupling @ main
-        curvature = data.curvature(main) + self.volume.curvature(main)
-        departure = (self.controls - self.mean).reshape(-1, len(main))
+        principal = self.time.principal
+        self.time.diagonalise(equations.coupling())
+        weight = principal @ self.time.coupling @ principal
+        hessian = equations.hessian(principal) + self.volume.hessian(principal)
+        deviation = (self.controls - self.mean).reshape(-1, len(principal))
         if learn_space:
-            pull = self._pull(data, 0 * self.mean).reshape(-1, len(main)) @ main
-            amplitude = departure @ (self.time.coupling @ main) / weight
-            self.space.expect_thickening(self.controls[..., main.argmax()])
-            misfit = max(1.0, float(np.mean(data.remaining() ** 2)))
-            evidence = (curvature @ amplitude + pull) / misfit
-            self.space.learn(curvature / misfit, evidence, LEARNING_ROUNDS)
-        self.whitened = WhitenedBasis.of(self.space, curvature / weight)
+            gradient = (
+                self._gradient(equations, 0 * self.mean).reshape(-1, len(principal)) @ principal
+            )
+            amplitude = deviation @ (self.time.coupling @ principal) / weight
+            self.space.expect_thickening(self.controls[..., principal.argmax()])
+            reduced_chi_squared = max(1.0, float(np.mean(equations.residual_after() ** 2)))
+            information = (hessian @ amplitude + gradient) / reduced_chi_squared
+            self.space.learn(hessian / reduced_chi_squared, information, LEARNING_ROUNDS)
+        self.whitened = WhitenedBasis.of(self.space, hessian / weight)
         # The new coordinates keep what the data can see of the field; the step restores the rest.
-        seen = self._whitened(curvature @ departure / weight)
-        self.state = seen / (self.whitened.gains[:, None] + self.time.stiffness.min() / 10)
+        projected = self._to_whitened(hessian @ deviation / weight)
+        self.coefficients = projected / (
+            self.whitened.eigenvalues[:, None] + self.time.eigenvalues.min() / 10
+        )
 
-    def _solve(self, data: NormalEquations, taken: np.ndarray, steps: int) -> np.ndarray:
-        time, shape = self.time, self.state.shape
+    def _solve(self, equations: NormalEquations, taken: np.ndarray, steps: int) -> np.ndarray:
+        time, shape = self.time, self.coefficients.shape
 
-        def curvature(flat: np.ndarray) -> np.ndarray:
+        def hessian_product(flat: np.ndarray) -> np.ndarray:
             controls = self._expand(flat.reshape(shape))
-            pull = data.apply_transposed(data.without_nuisance(data.apply(controls)))
-            pull += self.volume.apply_transposed(self.volume.apply(controls))
-            return (self._whitened(pull) + flat.reshape(shape) @ time.precision).ravel()
+            product = equations.apply_transposed(
+                equations.without_nuisance(equations.apply(controls))
+            )
+            product += self.volume.apply_transposed(self.volume.apply(controls))
+            return (self._to_whitened(product) + flat.reshape(shape) @ time.precision).ravel()
 
         def precondition(flat: np.ndarray) -> np.ndarray:
             return (flat.reshape(shape) @ time.modes * self.variances() @ time.modes.T).ravel()
 
-        gradient = self._whitened(self._pull(data, taken)) - self.state @ time.precision
+        gradient = (
+            self._to_whitened(self._gradient(equations, taken)) - self.coefficients @ time.precision
+        )
         operator, preconditioner = (
             LinearOperator((gradient.size,) * 2, function, dtype=float)
-            for function in (curvature, precondition)
+            for function in (hessian_product, precondition)
         )
         change = cg(operator, gradient.ravel(), rtol=1e-6, maxiter=steps, M=preconditioner)[0]
         return change.reshape(shape)
 
     def variances(self) -> np.ndarray:
         """The posterior's, per (coordinate, temporal mode), in which it is diagonal."""
-        return 1 / (self.whitened.gains[:, None] + self.time.stiffness)
+        return 1 / (self.whitened.eigenvalues[:, None] + self.time.eigenvalues)

@@ -45,7 +45,7 @@ class Timeline:
         values[early, 0] = rate * share[early] ** (START_POWER - derivative)
         return values * (times <= self.knots[-1])[:, None] if derivative else values
 
-    def bending(self) -> np.ndarray:
+    def second_differences(self) -> np.ndarray:
         """Rows of second differences, scaled as if the beat had 20 even steps."""
         at = np.append(0, self.knots) / self.knots[-1] * 20
         gaps = np.diff(at)[:, None]
@@ -65,33 +65,35 @@ class Clocks:
         """`pace` is each series' heart rate over the leader's, minus 1, where headers tell it."""
         self.times, self.series = times, series
         self.mean = pace[:, None] * [0, 0.6, 0.6]
-        self.doubt = np.abs(pace)[:, None] * [0, 0.4, 0.6]
+        self.header_sds = np.abs(pace)[:, None] * [0, 0.4, 0.6]
         self.free = np.full(self.mean.shape, float(free))
         self.free[leader, 1:] = 0  # its clock defines time
         self.sds, self.values = CLOCK_SDS.copy(), self.mean.copy()
 
     def variances(self) -> np.ndarray:
-        return self.free * (self.sds**2 + self.doubt**2) + 1e-12
+        return self.free * (self.sds**2 + self.header_sds**2) + 1e-12
 
     def learn(self) -> None:
         """Breath-holds that are alike are held closer together, and unlike ones less."""
-        spread = (self.free * (self.values - self.mean) ** 2).sum(axis=0)
+        squares = (self.free * (self.values - self.mean) ** 2).sum(axis=0)
         self.sds = np.sqrt(
-            (spread + CLOCK_FREEDOM * CLOCK_SDS**2) / (self.free.sum(axis=0) + CLOCK_FREEDOM)
+            (squares + CLOCK_FREEDOM * CLOCK_SDS**2) / (self.free.sum(axis=0) + CLOCK_FREEDOM)
         )
         self.sds = np.minimum(self.sds, LARGEST_SDS)
 
-    def levers(self) -> np.ndarray:
+    def pace_derivatives(self) -> np.ndarray:
         """How each instant's time changes with the two paces."""
         return np.stack([self.times, np.maximum(self.times - SYSTOLE_MS, 0)], axis=1)
 
     def warped(self) -> np.ndarray:
-        return self.times + (self.levers() * self.values[self.series, 1:]).sum(axis=1)
+        return self.times + (self.pace_derivatives() * self.values[self.series, 1:]).sum(axis=1)
 
     def weights(self, timeline: Timeline, derivative: int = 0) -> np.ndarray:
         return timeline.weights(self.warped(), derivative) * (1 + self.values[self.series, :1])
 
-    def moves(self, instant: np.ndarray, moved: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    def jacobian(
+        self, instant: np.ndarray, displacement: np.ndarray, velocity: np.ndarray
+    ) -> np.ndarray:
         """Derivatives (sighting, xyz, clock term) of the sightings' displacements."""
-        by_pace = velocity[:, :, None] * self.levers()[instant, None]
-        return np.concatenate([moved[:, :, None], by_pace], axis=2)
+        by_pace = velocity[:, :, None] * self.pace_derivatives()[instant, None]
+        return np.concatenate([displacement[:, :, None], by_pace], axis=2)

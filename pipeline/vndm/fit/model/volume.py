@@ -8,11 +8,11 @@ from vndm.fit.model.reference import Reference, along_directions
 from vndm.geometry.locate import cofactors
 
 MEASUREMENTS = 1500  # what the whole wall counts as, per frame of a 20-frame beat
-LET_GO_AT = 0.05
+ROBUST_SCALE = 0.05
 LINEAR_BELOW = 0.5
-LOOSE_AT_FIRST = 8.0  # times the sd, until gamma has been measured
+INITIAL_SD_FACTOR = 8.0  # times the sd, until gamma has been measured
 # Most walls nearly keep their volume, and some lose much blood: (share, mean, sd) of gamma.
-WALLS = np.array([[0.6, -0.005, 0.012], [0.4, -0.07, 0.05]])
+GAMMA_MIXTURE = np.array([[0.6, -0.005, 0.012], [0.4, -0.07, 0.05]])
 
 
 class VolumeTerm:
@@ -20,28 +20,28 @@ class VolumeTerm:
         self.reference = reference
         basis = reference.basis.at(reference.quadrature)
         self.by_axis = [basis.matrix(axis) for axis in range(3)]
-        self.slopes = sparse.vstack(self.by_axis).tocsr().astype(np.float32)
+        self.derivatives = sparse.vstack(self.by_axis).tocsr().astype(np.float32)
         at_ed = np.abs(cofactors(basis.evaluate(reference.controls)[1])[1])
         self.at_ed = np.maximum(at_ed, 0.05 * at_ed.mean())
         # Each point counts by its volume.
         share = MEASUREMENTS * min(1, 20 / knots) * self.at_ed / self.at_ed.sum()
-        self.weight = np.sqrt(share) / (LOOSE_AT_FIRST * sd)
+        self.weight = np.sqrt(share) / (INITIAL_SD_FACTOR * sd)
         self.change, self.change_sd = 0.0, 0.0
 
-    def settle(self, measured: float, variance: float) -> None:
+    def fix_change(self, measured: float, variance: float) -> None:
         """Fix gamma from what the data alone say of it, and hold the wall to that.
 
         Fitted beside the field, gamma would come out low: less thickening is easier to keep even.
         """
-        share, mean, sd = WALLS.T
+        share, mean, sd = GAMMA_MIXTURE.T
         total = sd**2 + variance
         logs = np.log(share) - ((measured - mean) ** 2 / total + np.log(total)) / 2
-        odds, means = softmax(logs), mean + sd**2 / total * (measured - mean)
-        self.change = float(odds @ means)
+        responsibilities, means = softmax(logs), mean + sd**2 / total * (measured - mean)
+        self.change = float(responsibilities @ means)
         self.change_sd = float(
-            np.sqrt(odds @ (sd**2 * variance / total + (means - self.change) ** 2))
+            np.sqrt(responsibilities @ (sd**2 * variance / total + (means - self.change) ** 2))
         )
-        self.weight = self.weight * LOOSE_AT_FIRST
+        self.weight = self.weight * INITIAL_SD_FACTOR
 
     def mean_change(self, knot: int) -> tuple[float, np.ndarray]:
         """The log of the whole wall's volume ratio at a knot, and its slopes (control, xyz)."""
@@ -51,43 +51,45 @@ class VolumeTerm:
         ratio = max(float(share @ self._ratio[:, knot]), LINEAR_BELOW)
         return float(np.log(ratio)), self.apply_transposed(by_point)[..., knot]
 
-    def linearise(self, displacement: np.ndarray, mode: np.ndarray) -> None:
+    def linearise(self, displacement: np.ndarray, time_function: np.ndarray) -> None:
         """Fix the linearisation at controls (control, xyz, knot), whose main course is `mode`."""
-        jacobians = self._slopes(displacement + self.reference.controls[..., None])
+        jacobians = self._jacobians(displacement + self.reference.controls[..., None])
         cofactor, determinant = cofactors(jacobians.transpose(1, 3, 2, 0))
         # (u, v, w) is left-handed, so volumes are minus the determinants.
         ratio = -determinant / self.at_ed[:, None]
         # In logarithms: det F itself would be made more even by making it smaller.
         bounded = np.maximum(ratio, LINEAR_BELOW)
-        excess = np.log(bounded) + (ratio - bounded) / LINEAR_BELOW
+        log_ratio = np.log(bounded) + (ratio - bounded) / LINEAR_BELOW
         # Where the tags insist on a change of volume, the mask is at fault: let go there.
-        worst = np.abs(excess - self.change * mode).max(axis=1, keepdims=True)
-        weight = self.weight[:, None] / np.sqrt(1 + (worst / LET_GO_AT) ** 2)
+        worst = np.abs(log_ratio - self.change * time_function).max(axis=1, keepdims=True)
+        weight = self.weight[:, None] / np.sqrt(1 + (worst / ROBUST_SCALE) ** 2)
         scale = -weight / (self.at_ed[:, None] * bounded)
         rows = (cofactor * scale[..., None, None]).transpose(3, 0, 2, 1)
         self.rows = np.ascontiguousarray(rows, np.float32)
         self._weights, self._ratio = weight, ratio
-        self.residual = weight * (self.change * mode - excess)
+        self.residual = weight * (self.change * time_function - log_ratio)
 
-    def _slopes(self, controls: np.ndarray) -> np.ndarray:
-        flat = self.slopes @ controls.reshape(len(controls), -1).astype(np.float32)
+    def _jacobians(self, controls: np.ndarray) -> np.ndarray:
+        flat = self.derivatives @ controls.reshape(len(controls), -1).astype(np.float32)
         return flat.reshape(3, -1, *controls.shape[1:])
 
     def apply(self, controls: np.ndarray) -> np.ndarray:
-        return np.einsum("aqit,aqit->qt", self.rows, self._slopes(controls))
+        return np.einsum("aqit,aqit->qt", self.rows, self._jacobians(controls))
 
     def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
-        spread = self.rows * residual[:, None].astype(np.float32)
-        return (self.slopes.T @ spread.reshape(self.slopes.shape[0], -1)).reshape(
+        by_axis = self.rows * residual[:, None].astype(np.float32)
+        return (self.derivatives.T @ by_axis.reshape(self.derivatives.shape[0], -1)).reshape(
             -1, *self.rows.shape[2:]
         )
 
-    def typical_rows(self, mode: np.ndarray) -> sparse.csr_array:
+    def typical_rows(self, time_function: np.ndarray) -> sparse.csr_array:
         """The linearisation for a field whose course in time is `mode`."""
-        pairs = zip(self.by_axis, self.rows @ mode**2 / np.linalg.norm(mode), strict=True)
+        pairs = zip(
+            self.by_axis, self.rows @ time_function**2 / np.linalg.norm(time_function), strict=True
+        )
         first, second, third = (along_directions(*pair) for pair in pairs)
         return first + second + third
 
-    def curvature(self, mode: np.ndarray) -> np.ndarray:
-        rows = self.typical_rows(mode)
+    def hessian(self, time_function: np.ndarray) -> np.ndarray:
+        rows = self.typical_rows(time_function)
         return (rows.T @ rows).toarray()

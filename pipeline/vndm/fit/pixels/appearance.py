@@ -16,7 +16,7 @@ from vndm.fit.pixels.views import ViewStack
 LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
 SLAB = (np.arange(4, dtype=np.float32) + 0.5) / 4 - 0.5
 EDGE_WIDTH_MM = 2.2  # over which a border fades, from blur and from doubt about its place
-TOWARDS_IMAGE = 1.5  # pixels' worth of pull on a local level, towards its image's
+LEVEL_RIDGE = 1.5  # pixels' worth of pull on a local level, towards its image's
 PURITY = (0.6, 0.97)  # the share of muscle from which a pixel begins to count, and counts whole
 OUTLIER_SDS = 3.0
 NOT_ABSORBED = 0.7  # the share of a change of the angles that the fitted levels do not take up
@@ -72,7 +72,7 @@ def pixels_of(
         height += level * share
     height *= stack.thickness[series] / (muscle + 0.05)
     waves = stack.waves[series].astype(np.float32)
-    deformed = waves @ geometry.undo
+    deformed = waves @ geometry.inverse_gradient
     phases = stack.phases[series] + offsets[0]
     centre = np.einsum("ndi,ni->dn", waves, geometry.origin) + phases.T
     # A thick slice shows the tags of that part of it which is muscle.
@@ -85,7 +85,7 @@ def pixels_of(
         angles.astype(np.float32),
         still.astype(np.float32),
         deformed,
-        muscle * geometry.found / len(SLAB),
+        muscle * geometry.located / len(SLAB),
         blood / len(SLAB),
     )
 
@@ -94,8 +94,8 @@ def pixels_of(
 class LocalLikelihood:
     """Per cell, on the change of the two angles: log likelihood = pull . x - x' curvature x / 2."""
 
-    curvature: np.ndarray  # (cell, 2, 2)
-    pull: np.ndarray  # (cell, 2)
+    hessian: np.ndarray  # (cell, 2, 2)
+    gradient: np.ndarray  # (cell, 2)
     contrast: np.ndarray  # (cell, direction)
     noise: np.ndarray  # (cell,): the sd of a pixel of its image
 
@@ -104,8 +104,8 @@ class LocalLikelihood:
 class LocalPhases:
     """Per direction and cell: how far the tags' phase lies from the model's, up to a turn."""
 
-    miss: np.ndarray
-    sure: np.ndarray  # its precision
+    residual: np.ndarray
+    precision: np.ndarray  # its precision
     contrast: np.ndarray
     noise: np.ndarray  # (cell,)
 
@@ -116,7 +116,7 @@ class Appearance:
         self.levels, self.around = (
             LocalSums(cells, stack, mm) for mm in (LEVEL_NODE_MM, PHASE_NODE_MM)
         )
-        self.trust = np.ones((4, len(cells.instant)), np.float32)
+        self.robust_weights = np.ones((4, len(cells.instant)), np.float32)
 
     @cached_property
     def near(self) -> LocalSums:
@@ -138,17 +138,17 @@ class Appearance:
             np.einsum("pn,pn->n", weighted[a], extended[b])
             for a, b in zip(first, second, strict=True)
         ]
-        sums = self.levels.gather(np.stack(products, axis=1))
+        sums = self.levels.accumulate(np.stack(products, axis=1))
         local = np.zeros((len(sums), count + 1, count + 1))
         local[:, first, second] = local[:, second, first] = sums
         starts = np.flatnonzero(np.diff(self.levels.instant, prepend=-1))
         whole, ridge = np.add.reduceat(local, starts), np.eye(count)
-        usual = np.linalg.solve(whole[:, :-1, :-1] + 0.1 * ridge, whole[:, :-1, -1:])
-        usual = np.repeat(usual, np.diff(starts, append=len(sums)), axis=0)
+        of_image = np.linalg.solve(whole[:, :-1, :-1] + 0.1 * ridge, whole[:, :-1, -1:])
+        of_image = np.repeat(of_image, np.diff(starts, append=len(sums)), axis=0)
         fitted = np.linalg.solve(
-            local[:, :-1, :-1] + TOWARDS_IMAGE * ridge, local[:, :-1, -1:] + TOWARDS_IMAGE * usual
+            local[:, :-1, :-1] + LEVEL_RIDGE * ridge, local[:, :-1, -1:] + LEVEL_RIDGE * of_image
         )
-        return self.levels.spread(fitted[..., 0].astype(np.float32)).T
+        return self.levels.interpolate(fitted[..., 0].astype(np.float32)).T
 
     def _purity(self, pixels: PixelModel) -> np.ndarray:
         return ((pixels.muscle - PURITY[0]) / (PURITY[1] - PURITY[0])).clip(0, 1)
@@ -159,30 +159,34 @@ class Appearance:
             [pixels.muscle, pixels.blood, (1 - pixels.muscle - pixels.blood).clip(min=0)]
         )
         levels = self._fit_levels(pixels, terms, pixels.muscle)
-        left = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
-        limit = 2.5 * np.sqrt(self._image_mean(left**2, pixels.muscle))
-        return left.clip(-limit, limit) * self._purity(pixels)
+        residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
+        limit = 2.5 * np.sqrt(self._image_mean(residual**2, pixels.muscle))
+        return residual.clip(-limit, limit) * self._purity(pixels)
 
     def local_phases(self, pixels: PixelModel) -> LocalPhases:
-        left, purity = self.detrended(pixels), self._purity(pixels)
-        parts = np.stack([left * np.cos(pixels.angles), -left * np.sin(pixels.angles)]).sum(axis=2)
+        residual, purity = self.detrended(pixels), self._purity(pixels)
+        parts = np.stack([residual * np.cos(pixels.angles), -residual * np.sin(pixels.angles)]).sum(
+            axis=2
+        )
         count = purity.sum(axis=0)
-        along, across = self.around.sums(np.moveaxis(parts, 2, 0)).transpose(1, 2, 0)
-        contrast = 2 * np.hypot(along, across) / (self.around.sums(count) + 1)
+        real, imaginary = self.around.sums(np.moveaxis(parts, 2, 0)).transpose(1, 2, 0)
+        contrast = 2 * np.hypot(real, imaginary) / (self.around.sums(count) + 1)
         contrast *= self.stack.has_direction[self.cells.series].T
         # The pixels' whole variance stands in for the noise.
-        noise = np.sqrt(self._image_mean(left**2, purity) + 1e-6)
-        sure = count * np.minimum(contrast / noise, 1.5) ** 2 / 2
-        return LocalPhases(np.arctan2(across, along), sure, contrast, noise)
+        noise = np.sqrt(self._image_mean(residual**2, purity) + 1e-6)
+        precision = count * np.minimum(contrast / noise, 1.5) ** 2 / 2
+        return LocalPhases(np.arctan2(imaginary, real), precision, contrast, noise)
 
-    def rough(self, pixels: PixelModel) -> LocalLikelihood:
+    def phase_likelihood(self, pixels: PixelModel) -> LocalLikelihood:
         """From the local phase of the tags, which holds up to half their spacing."""
         phases = self.local_phases(pixels)
-        weight = phases.sure * np.cos(phases.miss / 2.4) ** 2  # far phases count less
-        curvature = weight.T[..., None] * np.eye(2, dtype=np.float32)
-        return LocalLikelihood(curvature, (weight * phases.miss).T, phases.contrast.T, phases.noise)
+        weight = phases.precision * np.cos(phases.residual / 2.4) ** 2  # far phases count less
+        hessian = weight.T[..., None] * np.eye(2, dtype=np.float32)
+        return LocalLikelihood(
+            hessian, (weight * phases.residual).T, phases.contrast.T, phases.noise
+        )
 
-    def exact(self, pixels: PixelModel, profile: TagProfile) -> LocalLikelihood:
+    def pixel_likelihood(self, pixels: PixelModel, profile: TagProfile) -> LocalLikelihood:
         """From each pixel's own difference from the model, with its own weight."""
         series, purity = self.cells.series, self._purity(pixels)
         present = profile.has_direction[series].T[:, None]
@@ -191,41 +195,41 @@ class Appearance:
         still = profile.shapes(series, np.cos(pixels.still_angles) * present).sum(axis=0)
         tags = pixels.muscle * profile.shapes(series, cos)
         terms = np.stack([pixels.muscle, *tags, pixels.blood, outside, outside * still])
-        levels = self._fit_levels(pixels, terms, np.sqrt(pixels.muscle) * self.trust)
-        left = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
+        levels = self._fit_levels(pixels, terms, np.sqrt(pixels.muscle) * self.robust_weights)
+        residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
         contrast = levels[1:3].clip(min=0)
-        noise = self._image_mean(np.abs(left), purity * purity) * 1.2 + 1e-3
-        sums = self.near.sums(np.stack([(left**2 * purity).sum(axis=0), purity.sum(axis=0)], 1))
+        noise = self._image_mean(np.abs(residual), purity * purity) * 1.2 + 1e-3
+        sums = self.near.sums(np.stack([(residual**2 * purity).sum(axis=0), purity.sum(axis=0)], 1))
         variance = np.maximum((sums[:, 0] + noise**2) / (sums[:, 1] + 1), 0.8 * noise**2)
-        self.trust = noise**2 / variance / (1 + left**2 / (OUTLIER_SDS**2 * variance))
-        weight = purity * self.trust / noise**2
+        self.robust_weights = noise**2 / variance / (1 + residual**2 / (OUTLIER_SDS**2 * variance))
+        weight = purity * self.robust_weights / noise**2
         second, cross = profile.ratios[series].T
         steepness = (
             contrast[:, None] * (1 + 4 * second * cos) + cross * contrast.mean(0) * cos[::-1]
         )
-        slopes = -pixels.muscle * sin * steepness
-        self._learn(profile, pixels.muscle, cos, contrast, left, weight)
-        curvature = NOT_ABSORBED * np.einsum("apn,bpn->nab", slopes * weight, slopes)
+        jacobian = -pixels.muscle * sin * steepness
+        self._learn_profile(profile, pixels.muscle, cos, contrast, residual, weight)
+        hessian = NOT_ABSORBED * np.einsum("apn,bpn->nab", jacobian * weight, jacobian)
         return LocalLikelihood(
-            curvature, np.einsum("apn,pn->na", slopes, weight * left), contrast.T, noise
+            hessian, np.einsum("apn,pn->na", jacobian, weight * residual), contrast.T, noise
         )
 
-    def _learn(
+    def _learn_profile(
         self,
         profile: TagProfile,
         muscle: np.ndarray,
         cos: np.ndarray,
         contrast: np.ndarray,
-        left: np.ndarray,
+        residual: np.ndarray,
         weight: np.ndarray,
     ) -> None:
         second = (contrast[:, None] * (2 * cos * cos - 1)).sum(axis=0)
         for index, term in enumerate((second, contrast.mean(axis=0) * cos[0] * cos[1])):
-            pull, size = (
+            gradient, hessian = (
                 np.bincount(
                     self.cells.series, (weight * muscle * term * x).sum(0), len(profile.ratios)
                 )
-                for x in (left, muscle * term)
+                for x in (residual, muscle * term)
             )
-            profile.ratios[:, index] += pull / (size + 10)
+            profile.ratios[:, index] += gradient / (hessian + 10)
         profile.ratios[:] = profile.ratios.clip([-0.6, 0], [0.3, 1.2])

@@ -19,14 +19,14 @@ from vndm.geometry.sampling import farthest_points
 LENGTH_MM = 45.0  # over which a bend changes by its own size
 CENTRES, SMOOTH_MODES = 30, 14
 MODES = SMOOTH_MODES + 2  # with a constant, and a slope through the plane
-WELL_SEEN = 9  # the first so many modes tell a bend's size
-STRAIGHTEST = 0.04  # radians
+WELL_OBSERVED = 9  # the first so many modes tell a bend's size
+LEAST_SD = 0.04  # radians
 EARLY_MOTION = 0.25  # a bend of this size may as well be the first image's own motion
 FIRST_SD = 2.0
 WINDOW = 0.6  # Gaussian sd, in tag spacings
 WALL_REACH_MM, AROUND_MM, AROUND_WEIGHT = 2.5, 7.0, 0.05
 PHASE_SD = 0.4  # of one window
-CLEARLY = 1.04
+BETTER_BY = 1.04
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class Bends:
 
     def variances(self) -> np.ndarray:
         """Each bend is as large as it has turned out to be, so straight tags are held straight."""
-        size = (self.weights[..., 1:WELL_SEEN] ** 2).mean(axis=2, keepdims=True)
-        return STRAIGHTEST**2 + (size + self.weights**2 / 2) * size / (size + EARLY_MOTION**2)
+        size = (self.weights[..., 1:WELL_OBSERVED] ** 2).mean(axis=2, keepdims=True)
+        return LEAST_SD**2 + (size + self.weights**2 / 2) * size / (size + EARLY_MOTION**2)
 
 
 def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
@@ -80,12 +80,12 @@ def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
     modes, weights = [], np.zeros((len(views), 2, MODES))
     for view, shift, own in zip(views, shifts, weights, strict=True):
         places = view.places(np.moveaxis(np.indices(view.pixels.shape[1:]), 0, -1))
-        apart = wall.query(places - shift, distance_upper_bound=3 * AROUND_MM)[0]
-        weight = np.exp(-((apart / WALL_REACH_MM) ** 2))
-        weight += AROUND_WEIGHT * np.exp(-((apart / AROUND_MM) ** 2))
-        nearest = np.argsort(apart, axis=None)[: max(CENTRES, (apart < AROUND_MM).sum())]
+        distance = wall.query(places - shift, distance_upper_bound=3 * AROUND_MM)[0]
+        weight = np.exp(-((distance / WALL_REACH_MM) ** 2))
+        weight += AROUND_WEIGHT * np.exp(-((distance / AROUND_MM) ** 2))
+        nearest = np.argsort(distance, axis=None)[: max(CENTRES, (distance < AROUND_MM).sum())]
         modes.append(_modes(view, places.reshape(-1, 3)[nearest]))
-        terms = modes[-1].at(places.reshape(-1, 3)).reshape(*apart.shape, MODES)
+        terms = modes[-1].at(places.reshape(-1, 3)).reshape(*distance.shape, MODES)
         image = view.pixels[view.first_tagged]
         for direction, (wave, phase) in enumerate(zip(view.waves, view.phases, strict=True)):
             spacing = 2 * np.pi / np.linalg.norm(wave) / view.spacing_mm
@@ -113,25 +113,29 @@ def _unwrap(
     contrast = weight * (image - level) / (level + 0.2 * np.average(level, weights=weight + 1e-9))
     nodes = np.s_[:: step[0], :: step[1]]
 
-    def demodulated(found: np.ndarray) -> np.ndarray:
-        return contrast * np.exp(-1j * (straight + terms @ found))
+    def demodulated(estimate: np.ndarray) -> np.ndarray:
+        return contrast * np.exp(-1j * (straight + terms @ estimate))
 
-    def refined(found: np.ndarray, from_slopes: bool) -> np.ndarray:
-        local, rows = ndimage.gaussian_filter(demodulated(found), sigma)[nodes], terms[nodes]
+    def refined(estimate: np.ndarray, from_slopes: bool) -> np.ndarray:
+        local, rows = ndimage.gaussian_filter(demodulated(estimate), sigma)[nodes], terms[nodes]
         local /= np.percentile(np.abs(local[weight[nodes] >= weight[nodes].max() / 2]), 75) + 1e-9
         if from_slopes:
             pairs = [(np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1])]
-            misses = np.concatenate([(local[a] * local[b].conj()).ravel() for a, b in pairs])
+            phasors = np.concatenate([(local[a] * local[b].conj()).ravel() for a, b in pairs])
             rows = np.concatenate([(rows[a] - rows[b]).reshape(-1, MODES) for a, b in pairs])
-            sure = 4 * np.abs(misses)  # neighbouring windows share most of their noise
+            precision = 4 * np.abs(phasors)  # neighbouring windows share most of their noise
         else:
-            misses, rows = local.ravel(), rows.reshape(-1, MODES)
-            sure = np.abs(misses) ** 2
-        weighted = rows.T * (np.minimum(sure, 4) * np.cos(np.angle(misses) / 2) ** 4 / PHASE_SD**2)
-        pull = weighted @ np.angle(misses) - found / FIRST_SD**2
-        found = found + np.linalg.solve(weighted @ rows + np.eye(MODES) / FIRST_SD**2, pull)
-        found[0] = np.angle(np.exp(1j * found[0]) * demodulated(found).sum())
-        return found
+            phasors, rows = local.ravel(), rows.reshape(-1, MODES)
+            precision = np.abs(phasors) ** 2
+        weighted = rows.T * (
+            np.minimum(precision, 4) * np.cos(np.angle(phasors) / 2) ** 4 / PHASE_SD**2
+        )
+        gradient = weighted @ np.angle(phasors) - estimate / FIRST_SD**2
+        estimate = estimate + np.linalg.solve(
+            weighted @ rows + np.eye(MODES) / FIRST_SD**2, gradient
+        )
+        estimate[0] = np.angle(np.exp(1j * estimate[0]) * demodulated(estimate).sum())
+        return estimate
 
     # The phase's slopes do not wrap, but the wall's own edges mislead them where it runs along the
     # tags. So they must explain the image clearly better than a start from straight lines does.
@@ -139,4 +143,4 @@ def _unwrap(
         reduce(refined, steps, np.zeros(MODES))
         for steps in ((False, False, False), (True, True, False, False))
     )
-    return far if abs(demodulated(far).sum()) > CLEARLY * abs(demodulated(near).sum()) else near
+    return far if abs(demodulated(far).sum()) > BETTER_BY * abs(demodulated(near).sum()) else near

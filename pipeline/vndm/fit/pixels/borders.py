@@ -47,7 +47,7 @@ def measure_borders(
     cells: Cells, geometry: CellGeometry, pixels: PixelModel, stack: ViewStack
 ) -> Borders:
     sector, groups = _sectors(cells, geometry, stack), len(stack.views) * SECTORS
-    usable = geometry.found & (geometry.depths[:, 2] > 2)
+    usable = geometry.located & (geometry.depths[:, 2] > 2)
     usable &= stack.times[cells.instant] > BLOOD_TAGS_GONE_MS * stack.views[stack.leader].pace
     present = stack.has_direction[cells.series].T[:, None]
     tags = (np.cos(pixels.angles) * present).sum(axis=0)
@@ -60,7 +60,7 @@ def measure_borders(
         cell = np.nonzero(chosen)[1]
         key = (cells.instant[cell] * SECTORS + sector[cell]) * len(BINS)
         key += np.round((depth[chosen] + REACH_MM) / BIN_MM).astype(int)
-        sums = _profiles(key, tags[chosen], pixels.values[chosen], contrast, stack)
+        sums = _contrast_profiles(key, tags[chosen], pixels.values[chosen], contrast, stack)
         weight = (usable & (np.abs(depth.mean(axis=0)) < 2)) * contrast[cells.instant] ** 2
         count = np.bincount(group, weight, groups) + 1e-9
         place, inward = (
@@ -101,7 +101,7 @@ def _image_contrasts(
     return ((xy - x * y / (one + 1e-6)) / (xx - x * x / (one + 1e-6) + 1)).clip(min=0)
 
 
-def _profiles(
+def _contrast_profiles(
     key: np.ndarray, tags: np.ndarray, values: np.ndarray, contrast: np.ndarray, stack: ViewStack
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per (series x sector, bin): the contrast over its image's, times its precision; and that."""
@@ -114,29 +114,31 @@ def _profiles(
     xx, xy, yy = xx - x * x / count, xy - x * y / count, yy - y * y / count
     scale = contrast[:, None, None]
     middle = BINS > 1
-    left = (yy - 2 * scale * xy + scale**2 * xx)[..., middle].sum(axis=(1, 2))
-    noise = (left + 1e-3) / ((count - 1)[..., middle].sum(axis=(1, 2)) + 1e-2)
+    squares = (yy - 2 * scale * xy + scale**2 * xx)[..., middle].sum(axis=(1, 2))
+    noise = (squares + 1e-3) / ((count - 1)[..., middle].sum(axis=(1, 2)) + 1e-2)
     starts = np.flatnonzero(np.diff(stack.series, prepend=-1))
-    pull, precision = (
+    gradient, precision = (
         np.add.reduceat(term / noise[:, None, None], starts).reshape(-1, len(BINS))
         for term in (scale * xy, scale**2 * xx)
     )
-    return pull, precision
+    return gradient, precision
 
 
 def _fit_steps(
-    pull: np.ndarray, precision: np.ndarray, blur: np.ndarray
+    gradient: np.ndarray, precision: np.ndarray, blur: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of the place of a blurred step from no contrast to the muscle's."""
     steps = ndtr((BINS - TRIALS_MM[:, None]) / blur[:, None, None])
     # A sector's contrast is about its image's: that counts as one more bin, deep in the wall.
-    usual = 10.0
-    along = np.einsum("gtb,gb->gt", steps, pull) + usual
-    size = np.einsum("gtb,gb->gt", steps**2, precision) + usual
-    gains = along.clip(min=0) ** 2 / size
-    misfit = (pull**2 / (precision + 1e-9)).sum(axis=1) + usual - gains.max(axis=1)
+    prior_precision = 10.0
+    correlation = np.einsum("gtb,gb->gt", steps, gradient) + prior_precision
+    size = np.einsum("gtb,gb->gt", steps**2, precision) + prior_precision
+    explained = correlation.clip(min=0) ** 2 / size
+    misfit = (
+        (gradient**2 / (precision + 1e-9)).sum(axis=1) + prior_precision - explained.max(axis=1)
+    )
     excess = np.maximum(misfit / np.maximum((precision > 0).sum(axis=1) - 2, 1), 1)
-    posterior = np.exp((gains - gains.max(axis=1, keepdims=True)) / (2 * excess[:, None]))
+    posterior = np.exp((explained - explained.max(axis=1, keepdims=True)) / (2 * excess[:, None]))
     posterior /= posterior.sum(axis=1, keepdims=True)
     mean = posterior @ TRIALS_MM
     return mean, posterior @ TRIALS_MM**2 - mean**2
@@ -161,19 +163,19 @@ class ShiftPosterior:
         return np.stack([kernel @ self.dual for kernel in kernels], axis=1)
 
 
-def place_series(borders: Borders, shifts: Points, surface_sd_mm: float) -> ShiftPosterior:
+def shift_posterior(borders: Borders, shifts: Points, surface_sd_mm: float) -> ShiftPosterior:
     count = len(shifts)
     rows = (np.eye(count)[borders.series, :, None] * borders.inward[:, None]).reshape(-1, 3 * count)
-    seen = borders.offset + rows @ shifts.ravel()
+    observed = borders.offset + rows @ shifts.ravel()
     noise = borders.variance + SECTOR_SD_MM[borders.border] ** 2
     mask = _mask_kernel(borders.place, borders.border, borders, surface_sd_mm)
-    stretch = np.ones(len(seen))
+    inflation = np.ones(len(observed))
     for _ in range(3):
-        factor = linalg.cho_factor(mask + np.diag(noise * stretch))
+        factor = linalg.cho_factor(mask + np.diag(noise * inflation))
         solved = linalg.cho_solve(factor, rows)
-        mean, covariance = _likeliest(rows.T @ solved, solved.T @ seen)
-        dual = linalg.cho_solve(factor, seen - rows @ mean)
-        stretch = 1 + (noise * stretch * dual) ** 2 / (OUTLIER_SDS**2 * noise) * 3
+        mean, covariance = _empirical_bayes(rows.T @ solved, solved.T @ observed)
+        dual = linalg.cho_solve(factor, observed - rows @ mean)
+        inflation = 1 + (noise * inflation * dual) ** 2 / (OUTLIER_SDS**2 * noise) * 3
     own = covariance.reshape(count, 3, count, 3)[np.arange(count), :, np.arange(count)]
     return ShiftPosterior(mean.reshape(count, 3), own, borders, surface_sd_mm, dual)
 
@@ -186,16 +188,16 @@ def _mask_kernel(
     return (border[:, None] == borders.border) * variance[border, None] * (near + 0.7)
 
 
-def _likeliest(curvature: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _empirical_bayes(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The posterior under the sds, of each shift and of a common one, with the most evidence."""
-    size, candidates = len(pull), []
+    size, candidates = len(gradient), []
     common = np.tile(np.eye(3), (size // 3, size // 3))
     for own_sd in SHIFT_SDS_MM:
         for common_sd in COMMON_SDS_MM:
             prior = own_sd**2 * np.eye(size) + common_sd**2 * common
-            widened = np.eye(size) + prior @ curvature
-            covariance = np.linalg.solve(widened, prior)
-            evidence = pull @ covariance @ pull - np.linalg.slogdet(widened)[1]
-            candidates.append((evidence, covariance))
+            scaled = np.eye(size) + prior @ hessian
+            covariance = np.linalg.solve(scaled, prior)
+            log_marginal = gradient @ covariance @ gradient - np.linalg.slogdet(scaled)[1]
+            candidates.append((log_marginal, covariance))
     covariance = max(candidates, key=lambda one: one[0])[1]
-    return covariance @ pull, covariance
+    return covariance @ gradient, covariance

@@ -37,14 +37,14 @@ class CellGeometry:
     """Per cell. Depths are mm inside the endocardium, the epicardium and the base."""
 
     basis: BasisAt
-    timing: np.ndarray
-    moved: Points
+    time_weights: np.ndarray
+    displacement: Points
     velocity: Points
     origin: Points  # where the cell's centre was when the tags were laid down
-    undo: np.ndarray  # the inverse of F
+    inverse_gradient: np.ndarray  # the inverse of F
     depths: np.ndarray  # (cell, border)
     inward: np.ndarray  # (cell, border, xyz)
-    found: np.ndarray
+    located: np.ndarray
 
 
 class MaterialLocator:
@@ -71,44 +71,46 @@ class MaterialLocator:
             parts.append(Cells(instants_of, series_of, *found))
         return joined(parts)
 
-    def follow(
+    def locate(
         self,
         cells: Cells,
         controls: np.ndarray,
-        timing: np.ndarray,
+        time_weights: np.ndarray,
         rates: np.ndarray,
         shifts: Points,
     ) -> tuple[Cells, CellGeometry]:
         """One Newton step towards each cell's material, which the geometry includes."""
         used, block = np.unique(cells.instant, return_inverse=True)
         basis = self.reference.basis.at(cells.material, block, len(used)).single()
-        timing = timing[used]
-        rest, moved, velocity, slopes, rest_slopes = self.reference.deform(
-            basis, controls, timing, rates[used]
+        time_weights = time_weights[used]
+        rest, displacement, velocity, jacobians, rest_jacobians = self.reference.deform(
+            basis, controls, time_weights, rates[used]
         )
-        miss = (cells.place - shifts[cells.series] - rest - moved).astype(np.float32)
-        inverse = invert(rest_slopes + slopes)
-        step = np.einsum("nij,nj->ni", inverse, miss)
+        residual = (cells.place - shifts[cells.series] - rest - displacement).astype(np.float32)
+        inverse = invert(rest_jacobians + jacobians)
+        step = np.einsum("nij,nj->ni", inverse, residual)
         reach = np.hypot(step[:, 0], cells.material[:, 0] * step[:, 1] / 3) / 0.1
         material = advance(cells.material, step / np.maximum(reach, 1)[:, None])
         u, _, w = (cells.material + step).T
         per_mm = np.sqrt(dot(inverse, inverse)) + 1e-6
         outward, upward = inverse[:, 2] / per_mm[:, 2:], inverse[:, 0] / per_mm[:, :1]
-        undo = rest_slopes @ inverse
+        inverse_gradient = rest_jacobians @ inverse
         depths = np.stack([w / per_mm[:, 2], (1 - w) / per_mm[:, 2], (1 - u) / per_mm[:, 0]], 1)
         depths[u < 0.5, 2] = 20
-        found = (dot(miss, miss) < (2 * LOST_MM) ** 2) & (np.abs(undo).max(axis=(1, 2)) < 3.5)
-        found &= (material[:, 2] > LOWEST[2]) & (material[:, 2] < HIGHEST[2])
+        located = (dot(residual, residual) < (2 * LOST_MM) ** 2) & (
+            np.abs(inverse_gradient).max(axis=(1, 2)) < 3.5
+        )
+        located &= (material[:, 2] > LOWEST[2]) & (material[:, 2] < HIGHEST[2])
         geometry = CellGeometry(
             basis,
-            timing,
-            moved,
+            time_weights,
+            displacement,
             velocity,
-            rest + np.einsum("nij,nj->ni", undo, miss),
-            undo.clip(-3.5, 3.5),
+            rest + np.einsum("nij,nj->ni", inverse_gradient, residual),
+            inverse_gradient.clip(-3.5, 3.5),
             depths.astype(np.float32),
             np.stack([outward, -outward, -upward], axis=1),
-            found,
+            located,
         )
         return replace(cells, material=material), geometry
 
@@ -136,11 +138,11 @@ class LocalSums:
         columns = (np.cumsum(used, dtype=np.int32) - 1)[nodes]
         self._weights: sparse.csr_array = rows_matrix(weights, columns, len(self.instant))
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
+    def accumulate(self, values: np.ndarray) -> np.ndarray:
         return (self._weights.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def interpolate(self, values: np.ndarray) -> np.ndarray:
         return (self._weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        return self.spread(self.gather(values))
+        return self.interpolate(self.accumulate(values))

@@ -28,16 +28,16 @@ class CrossCheck:
     too_fast: np.ndarray  # nearer to where the next tag was in the image before
 
 
-def second_opinions(fit: ImageFit, usable: np.ndarray) -> list[CrossCheck]:
+def cross_checks(fit: ImageFit, usable: np.ndarray) -> list[CrossCheck]:
     """`usable` says which of the fit's images have clear tags."""
-    opinions = []
+    checks = []
     for series, view in enumerate(fit.stack.views):
         positions = TagLocator(fit, series).positions(wall_seeds(fit, series))
-        opinions.append(second_opinion(view, positions, usable[fit.stack.series == series]))
-    return opinions
+        checks.append(cross_check(view, positions, usable[fit.stack.series == series]))
+    return checks
 
 
-def second_opinion(view: View, positions: np.ndarray, usable: np.ndarray) -> CrossCheck:
+def cross_check(view: View, positions: np.ndarray, usable: np.ndarray) -> CrossCheck:
     """`positions` (image, point, 2) are the fit's, in pixels; `usable` images have clear tags."""
     spacing = view.tag_spacing_mm / view.spacing_mm.mean()
     # Line tags show nothing of the motion along them.
@@ -47,14 +47,14 @@ def second_opinion(view: View, positions: np.ndarray, usable: np.ndarray) -> Cro
         return np.abs(vectors @ across.T).max(axis=-1)
 
     steps = np.diff(positions, axis=0)
-    seen, sizes = np.isfinite(steps[..., 0]), in_spacings(steps)
+    in_wall, sizes = np.isfinite(steps[..., 0]), in_spacings(steps)
     checked = (usable[1:] & usable[:-1])[:, None] & (sizes < SLOW)
     by_flow = flow_at(optical_flow(view.pixels, spacing), positions[:-1])
-    apart = np.where(checked[..., None], by_flow - steps, 0).cumsum(axis=0)
-    slipped = seen & (in_spacings(apart) > SLIPPED)
+    disagreement = np.where(checked[..., None], by_flow - steps, 0).cumsum(axis=0)
+    slipped = in_wall & (in_spacings(disagreement) > SLIPPED)
     if view.is_sax and view.times_ms[-1] > RELAXED * view.duration_ms:
         away = np.nan_to_num(in_spacings(positions - positions[0]))
         slipped[-1] |= (away[-1] > SLIPPED) & (away[-1] > 2 / 3 * away.max(axis=0))
-    count = max(seen.sum(axis=1).max(), FEWEST_POINTS)
+    count = max(in_wall.sum(axis=1).max(), FEWEST_POINTS)
     shares = (np.append(0, one.sum(axis=1) / count) for one in (slipped, sizes > AMBIGUOUS))
     return CrossCheck(view, *shares)

@@ -15,8 +15,8 @@ from vndm.fit.model.residuals import NormalEquations
 from vndm.fit.model.solver import Solver
 from vndm.fit.pixels.appearance import Appearance, LocalLikelihood
 from vndm.fit.pixels.bends import measure_bends
-from vndm.fit.pixels.borders import REACH_MM, measure_borders, place_series
-from vndm.fit.pixels.start import stiff_field, track_frames
+from vndm.fit.pixels.borders import REACH_MM, measure_borders, shift_posterior
+from vndm.fit.pixels.start import reduced_model, track_frames
 from vndm.fit.pixels.term import ImageTerm
 from vndm.fit.pixels.views import View, ViewStack
 from vndm.fit.settings import TagFitSettings
@@ -25,20 +25,20 @@ from vndm.geometry.splines import WallBasis
 
 
 class FitStep(NamedTuple):
-    rough: bool = False  # from local phases, and not yet from single pixels
+    from_phases: bool = False  # from local phases, and not yet from single pixels
     place: bool = False  # measure the borders first
     whiten: bool = False
     learn_space: bool = False
-    settle_volume: bool = False
+    fix_volume_change: bool = False
 
 
 STEPS = (
-    FitStep(rough=True, whiten=True),
+    FitStep(from_phases=True, whiten=True),
     FitStep(whiten=True),
     FitStep(place=True, learn_space=True),
     FitStep(),
     FitStep(),
-    FitStep(place=True, learn_space=True, settle_volume=True),
+    FitStep(place=True, learn_space=True, fix_volume_change=True),
     FitStep(),
     FitStep(),
 )
@@ -48,7 +48,7 @@ BORDER_FRAMES = 2  # every so many frames are enough to place the borders
 EDGE_GRID = (2, 16, 20)
 EDGE_LIMITS_MM = (-1.0, 2.5)
 # Errors are shared by neighbouring pixels, so each counts for this share of what it claims.
-ROUGH_TEMPER, EXACT_TEMPER = 0.15, 0.5
+PHASE_TEMPER, PIXEL_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
 BORDER_SD_MM = 0.6  # doubt about which pixels are wall acts as an error of the mask does
 VOLUME_BIAS_SD = 0.03  # from the pixels at the borders, which no number of images improves on
@@ -93,14 +93,14 @@ class ImageFit:
         return np.median(self.term.shift, axis=0)
 
     def start(self) -> None:
-        term, field = self.term, stiff_field(self.solver)
+        term, model = self.term, reduced_model(self.solver)
         for _ in range(MOST_STARTS):
-            self.solver.controls, before = track_frames(term, field), term.shift
+            self.solver.controls, before = track_frames(term, model), term.shift
             self._place()
             if np.median(self._within_planes(term.shift - before)) < RESTART_MM:
                 break
             term.bends = measure_bends(self.stack.views, self.reference.ed, term.shift)
-        self.solver.time.follow(self.solver.controls)
+        self.solver.time.update_principal(self.solver.controls)
         self._choose_cells()
 
     def _within_planes(self, shifts: Points) -> np.ndarray:
@@ -108,13 +108,13 @@ class ImageFit:
 
     def _place(self) -> None:
         term, controls = self.term, self.solver.controls
-        cells, geometry = term.follow(term.cells(controls, REACH_MM - 1, BORDER_FRAMES), controls)
+        cells, geometry = term.locate(term.cells(controls, REACH_MM - 1, BORDER_FRAMES), controls)
         borders = measure_borders(cells, geometry, term.pixels(cells, geometry), self.stack)
         if len(borders.series):
-            placing = place_series(borders, term.shift, self.surface_sd_mm)
-            term.holds.place(placing.mean, placing.covariance)
+            posterior = shift_posterior(borders, term.shift, self.surface_sd_mm)
+            term.breath_holds.reset_shifts(posterior.mean, posterior.covariance)
             places = self.reference.evaluate(material_grid(EDGE_GRID))[0]
-            self.mask_errors = placing.mask_errors(places).clip(*EDGE_LIMITS_MM)
+            self.mask_errors = posterior.mask_errors(places).clip(*EDGE_LIMITS_MM)
 
     def _choose_cells(self) -> None:
         self.cells = self.term.cells(self.solver.controls, BAND_MM)
@@ -122,18 +122,21 @@ class ImageFit:
 
     def look(self) -> None:
         """Bring `geometry` and `pixels` up to the present motion."""
-        self.cells, self.geometry = self.term.follow(self.cells, self.solver.controls)
+        self.cells, self.geometry = self.term.locate(self.cells, self.solver.controls)
         on_wall = self.cells.material.clip(0, [1, 2 * np.pi, 1])
         edges = interpolation_matrix(EDGE_GRID, on_wall) @ self.mask_errors
         self.pixels = self.term.pixels(self.cells, self.geometry, edges)
 
-    def _tempered(self, evidence: LocalLikelihood, temper: float) -> LocalLikelihood:
+    def _tempered(self, likelihood: LocalLikelihood, temper: float) -> LocalLikelihood:
         """No cell is surer than the model is true."""
-        sure = np.trace(evidence.curvature, axis1=1, axis2=2) / 2
-        doubt = (MODEL_ERROR_MM * self.wave_sizes()) ** 2
-        share = (temper / (1 + temper * sure * doubt)).astype(np.float32)
-        curvature, pull = evidence.curvature * share[:, None, None], evidence.pull * share[:, None]
-        return replace(evidence, curvature=curvature, pull=pull)
+        precision = np.trace(likelihood.hessian, axis1=1, axis2=2) / 2
+        model_variance = (MODEL_ERROR_MM * self.wave_sizes()) ** 2
+        weight = (temper / (1 + temper * precision * model_variance)).astype(np.float32)
+        hessian, gradient = (
+            likelihood.hessian * weight[:, None, None],
+            likelihood.gradient * weight[:, None],
+        )
+        return replace(likelihood, hessian=hessian, gradient=gradient)
 
     def step(self, plan: FitStep, last: bool) -> None:
         if plan.place:
@@ -141,20 +144,24 @@ class ImageFit:
             self._choose_cells()
         self.look()
         term, solver = self.term, self.solver
-        if plan.rough:
-            self.evidence = self.appearance.rough(self.pixels)
+        if plan.from_phases:
+            self.likelihood = self.appearance.phase_likelihood(self.pixels)
         else:
-            self.evidence = self.appearance.exact(self.pixels, term.profile)
-        evidence = self._tempered(self.evidence, ROUGH_TEMPER if plan.rough else EXACT_TEMPER)
-        self.sightings, self.kept = term.sightings(self.cells, self.geometry, self.pixels, evidence)
-        data = NormalEquations(self.sightings)
-        if plan.settle_volume:
-            solver.settle_volume(VOLUME_BIAS_SD)
-        step = solver.step(data, plan.whiten, plan.learn_space)
-        term.update(data, step)
+            self.likelihood = self.appearance.pixel_likelihood(self.pixels, term.profile)
+        likelihood = self._tempered(
+            self.likelihood, PHASE_TEMPER if plan.from_phases else PIXEL_TEMPER
+        )
+        self.linearised, self.used = term.linearise(
+            self.cells, self.geometry, self.pixels, likelihood
+        )
+        equations = NormalEquations(self.linearised)
+        if plan.fix_volume_change:
+            solver.fix_volume_change(VOLUME_BIAS_SD)
+        step = solver.step(equations, plan.whiten, plan.learn_space)
+        term.update(equations, step)
         if not last:
-            solver.learn_time(data, step)
-        if not (plan.rough or last):
+            solver.learn_time(equations, step)
+        if not (plan.from_phases or last):
             term.clocks.learn()
 
     def near_wall(self, places: Points) -> np.ndarray:
@@ -162,14 +169,14 @@ class ImageFit:
 
     def held_out_change_mm(self) -> np.ndarray:
         """(cell, direction): how the fit's angles change without a fifth of the wall; else NaN."""
-        block = np.floor(self.geometry.origin[self.kept] / HELD_OUT_BLOCK_MM).astype(int)
-        held_out = (block @ [1, 2, 3] + self.cells.series[self.kept]) % HELD_OUT_EVERY == 0
-        data = NormalEquations(self.sightings.weighted(1.0 - held_out))
-        moved = data.moved(self.solver.trial_step(data))[held_out]
-        cells = np.flatnonzero(self.kept)[held_out]
+        block = np.floor(self.geometry.origin[self.used] / HELD_OUT_BLOCK_MM).astype(int)
+        held_out = (block @ [1, 2, 3] + self.cells.series[self.used]) % HELD_OUT_EVERY == 0
+        equations = NormalEquations(self.linearised.weighted(1.0 - held_out))
+        displacements = equations.displacements(self.solver.trial_step(equations))[held_out]
+        cells = np.flatnonzero(self.used)[held_out]
         waves = self.pixels.waves[cells] / self.wave_sizes()[cells, None, None]
-        change = np.full((len(self.kept), 2), np.nan)
-        change[cells] = -np.einsum("ndi,ni->nd", waves, moved)
+        change = np.full((len(self.used), 2), np.nan)
+        change[cells] = -np.einsum("ndi,ni->nd", waves, displacements)
         return change
 
     def wave_sizes(self) -> np.ndarray:

@@ -44,8 +44,8 @@ def _lucas_kanade(images: Images, window: float) -> Flow:
             ]
         )
         down, across = np.gradient((later + images[:-1]) / 2, axis=(1, 2))
-        miss = images[:-1] - later
-        products = [down * down, down * across, across * across, down * miss, across * miss]
+        residual = images[:-1] - later
+        products = [down * down, down * across, across * across, down * residual, across * residual]
         a, b, c, p, q = blurred(np.stack(products), window)
         damping = DAMPING * (a + c).mean(axis=(1, 2), keepdims=True) + 1e-12
         a, c = a + damping, c + damping

@@ -41,7 +41,7 @@ def tag_lines(fit: ImageFit, series: int) -> Polylines:
 
 def wall_outlines(fit: ImageFit, series: int) -> Polylines:
     shape = np.array(fit.stack.views[series].pixels.shape[1:]) // 2
-    depth = np.where(fit.geometry.found, fit.geometry.depths.min(axis=1), FAR_OUTSIDE_MM)
+    depth = np.where(fit.geometry.located, fit.geometry.depths.min(axis=1), FAR_OUTSIDE_MM)
     outlines = []
     for instant in np.flatnonzero(fit.stack.series == series):
         own, grid = fit.cells.instant == instant, np.full(shape, FAR_OUTSIDE_MM)

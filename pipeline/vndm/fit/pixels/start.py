@@ -25,10 +25,10 @@ USUAL_BEAT_MS = 850.0
 # in any mode, and in each gross motion.
 MODE_RATE, GROSS_RATE = 3.0, 4.0
 MOMENTUM, PERSISTENCE = 0.6, 0.5
-TRIALS, CLIMBED, REFINED = 512, 12, 3
-ALIKE = 0.7  # radians, between two trials' phases
+TRIALS, MAXIMISED, REFINED = 512, 12, 3
+DISTINCT = 0.7  # radians, between two trials' phases
 TEMPER = 0.15  # neighbouring cells share their phase, so each counts for less than it claims
-MOST_ROUNDS, SETTLED = 4, 0.6  # radians
+MOST_ROUNDS, CONVERGED = 4, 0.6  # radians
 LEAST_CELLS, MOST_CELLS = 20, 700
 VOLUME_SD = 0.028
 
@@ -43,7 +43,7 @@ class ReducedModel:
     volume: VolumeTerm
 
 
-def stiff_field(solver: Solver) -> ReducedModel:
+def reduced_model(solver: Solver) -> ReducedModel:
     root = solver.space.root(np.eye(solver.controls[..., 0].size)).astype(np.float32)
     last = root.shape[1] - 1
     modes = root @ linalg.eigh(root.T @ root, subset_by_index=(last - MODES + 1, last))[1]
@@ -55,26 +55,28 @@ def stiff_field(solver: Solver) -> ReducedModel:
     return ReducedModel(modes, gross, trials, VolumeTerm(solver.reference, VOLUME_SD, 1))
 
 
-def track_frames(term: ImageTerm, field: ReducedModel) -> np.ndarray:
+def track_frames(term: ImageTerm, model: ReducedModel) -> np.ndarray:
     """The controls (control, xyz, knot)."""
     knots, nearest = term.timeline.knots, term.nearest_knots()
     beat_ms = min(USUAL_BEAT_MS, term.stack.views[term.stack.leader].duration_ms)
     states = [np.zeros(MODES)] * 2
     for knot, share in enumerate(np.diff(knots, prepend=knots[0] / 4) / beat_ms):
         step = states[-1] - states[-2]
-        strongest = max(states, key=lambda state: float(np.linalg.norm(field.modes @ state)))
+        peak = max(states, key=lambda state: float(np.linalg.norm(model.modes @ state)))
         expected = states[-1] + MOMENTUM * step
         # Where no plane sees the wall for a while, it must not drift from its usual path.
-        usual = strongest * (expected @ strongest) / (strongest @ strongest + 1e-9)
-        expected = usual + PERSISTENCE * (expected - usual)
-        gross = np.column_stack([field.gross, strongest]) * GROSS_RATE * share
+        along_peak = peak * (expected @ peak) / (peak @ peak + 1e-9)
+        expected = along_peak + PERSISTENCE * (expected - along_peak)
+        gross = np.column_stack([model.gross, peak]) * GROSS_RATE * share
         gross = np.column_stack([gross, step / 2])
         covariance = (MODE_RATE * share) ** 2 * np.eye(MODES) + gross @ gross.T
         # An image with no knot of its own is too early to say anything of this one.
         instants = np.flatnonzero((nearest == knot) & (term.stack.times > 0.7 * knots[0]))
-        guess = _Prediction(expected, linalg.inv(covariance), gross)
-        states.append(_track_frame(term, field, instants, guess) if len(instants) else expected)
-    return (field.modes @ np.array(states[2:]).T).reshape(-1, 3, len(knots)).astype(float)
+        prediction = _Prediction(expected, linalg.inv(covariance), gross)
+        states.append(
+            _track_frame(term, model, instants, prediction) if len(instants) else expected
+        )
+    return (model.modes @ np.array(states[2:]).T).reshape(-1, 3, len(knots)).astype(float)
 
 
 @dataclass(frozen=True)
@@ -88,89 +90,105 @@ class _Prediction:
 class _PhaseObjective:
     """How well the tags match after a step x: sure . cos(miss - rates x) + pull . x - x'Cx / 2."""
 
-    miss: np.ndarray
-    sure: np.ndarray
-    rates: np.ndarray
-    pull: np.ndarray
-    curvature: np.ndarray
+    residual: np.ndarray
+    precision: np.ndarray
+    jacobian: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
 
-    def along(self, directions: np.ndarray) -> "_PhaseObjective":
+    def in_subspace(self, directions: np.ndarray) -> "_PhaseObjective":
         """The directions need not be independent."""
-        rates, curvature = self.rates @ directions, directions.T @ self.curvature @ directions
+        rates, curvature = self.jacobian @ directions, directions.T @ self.hessian @ directions
         curvature += 1e-3 * np.eye(len(curvature))
-        return _PhaseObjective(self.miss, self.sure, rates, self.pull @ directions, curvature)
+        return _PhaseObjective(
+            self.residual, self.precision, rates, self.gradient @ directions, curvature
+        )
 
-    def scores(self, steps: np.ndarray) -> np.ndarray:
-        left = self.miss[:, None] - self.rates.astype(np.float32) @ steps.astype(np.float32)
-        prior = self.pull @ steps - (steps * (self.curvature @ steps)).sum(axis=0) / 2
-        return self.sure @ np.cos(left) + prior
+    def values(self, steps: np.ndarray) -> np.ndarray:
+        residual = self.residual[:, None] - self.jacobian.astype(np.float32) @ steps.astype(
+            np.float32
+        )
+        prior = self.gradient @ steps - (steps * (self.hessian @ steps)).sum(axis=0) / 2
+        return self.precision @ np.cos(residual) + prior
 
-    def climb(self, steps: np.ndarray) -> np.ndarray:
+    def maximise_locally(self, steps: np.ndarray) -> np.ndarray:
         """Each column to the top of its own hill. One bound on the curvature serves them all."""
-        factor = linalg.cho_factor(0.8 * (self.rates.T * self.sure) @ self.rates + self.curvature)
+        factor = linalg.cho_factor(
+            0.8 * (self.jacobian.T * self.precision) @ self.jacobian + self.hessian
+        )
         for _ in range(6):
-            left = self.sure[:, None] * np.sin(self.miss[:, None] - self.rates @ steps)
-            slope = self.rates.T @ left + self.pull[:, None] - self.curvature @ steps
-            steps = steps + linalg.cho_solve(factor, slope)
+            weighted_sines = self.precision[:, None] * np.sin(
+                self.residual[:, None] - self.jacobian @ steps
+            )
+            gradient = (
+                self.jacobian.T @ weighted_sines + self.gradient[:, None] - self.hessian @ steps
+            )
+            steps = steps + linalg.cho_solve(factor, gradient)
         return steps
 
-    def distance(self, step: np.ndarray) -> float:
-        return float(np.sqrt(np.average((self.rates @ step) ** 2, weights=self.sure)))
+    def rms_phase_change(self, step: np.ndarray) -> float:
+        return float(np.sqrt(np.average((self.jacobian @ step) ** 2, weights=self.precision)))
 
-    def best(self, steps: np.ndarray, count: int) -> np.ndarray:
+    def best_distinct(self, steps: np.ndarray, count: int) -> np.ndarray:
         """The best columns that are not alike."""
         kept: list[np.ndarray] = []
-        for step in steps.T[np.argsort(-self.scores(steps))[: 4 * count]]:
-            if len(kept) < count and all(self.distance(step - other) > ALIKE for other in kept):
+        for step in steps.T[np.argsort(-self.values(steps))[: 4 * count]]:
+            if len(kept) < count and all(
+                self.rms_phase_change(step - other) > DISTINCT for other in kept
+            ):
                 kept.append(step)
         return np.array(kept).T
 
 
 def _track_frame(
-    term: ImageTerm, field: ReducedModel, instants: np.ndarray, guess: _Prediction
+    term: ImageTerm, model: ReducedModel, instants: np.ndarray, prediction: _Prediction
 ) -> np.ndarray:
-    state, cells = guess.state, None
+    state, cells = prediction.state, None
     for _ in range(MOST_ROUNDS):
-        controls = (field.modes @ state).reshape(-1, 3, 1)
-        cells = term.follower.seed(instants, controls[..., 0], term.shift, BAND_MM)
+        controls = (model.modes @ state).reshape(-1, 3, 1)
+        cells = term.locator.seed(instants, controls[..., 0], term.shift, BAND_MM)
         if len(cells.instant) < LEAST_CELLS:  # the wall has left these planes
             break
-        match = _match(term, field, cells, state, guess)
-        if not match.sure.any():
+        objective = _phase_objective(term, model, cells, state, prediction)
+        if not objective.precision.any():
             break
-        rough = match.along(guess.gross)
-        tops = rough.best(rough.climb(rough.best(field.trials, CLIMBED)), REFINED)
-        step = match.best(match.climb(guess.gross @ tops), 1)[:, 0]
+        coarse = objective.in_subspace(prediction.gross)
+        maxima = coarse.best_distinct(
+            coarse.maximise_locally(coarse.best_distinct(model.trials, MAXIMISED)), REFINED
+        )
+        step = objective.best_distinct(objective.maximise_locally(prediction.gross @ maxima), 1)[
+            :, 0
+        ]
         state = state + step
-        if match.distance(step) < SETTLED:
+        if objective.rms_phase_change(step) < CONVERGED:
             break
     return state
 
 
-def _match(
-    term: ImageTerm, field: ReducedModel, cells: Cells, state: np.ndarray, guess: _Prediction
+def _phase_objective(
+    term: ImageTerm, model: ReducedModel, cells: Cells, state: np.ndarray, prediction: _Prediction
 ) -> _PhaseObjective:
-    controls, one = (field.modes @ state).reshape(-1, 3, 1), np.ones(1)
-    cells, geometry = _follow(term, _follow(term, cells, controls)[0], controls)
+    controls, one = (model.modes @ state).reshape(-1, 3, 1), np.ones(1)
+    cells, geometry = _locate(term, _locate(term, cells, controls)[0], controls)
     pixels = term.pixels(cells, geometry)
     phases = Appearance(cells, term.stack).local_phases(pixels)
-    seen = np.flatnonzero(phases.sure.any(axis=0))
-    every = len(seen) // MOST_CELLS + 1
-    seen = seen[::every]
-    weights = term.follower.reference.basis.at(cells.material[seen]).single().matrix()
-    moves = (weights @ field.modes.reshape(weights.shape[1], -1)).reshape(-1, 3, MODES)
-    field.volume.linearise(controls, one)
-    rows = field.volume.typical_rows(one) @ field.modes
+    used = np.flatnonzero(phases.precision.any(axis=0))
+    every = len(used) // MOST_CELLS + 1
+    used = used[::every]
+    weights = term.locator.reference.basis.at(cells.material[used]).single().matrix()
+    displacements = (weights @ model.modes.reshape(weights.shape[1], -1)).reshape(-1, 3, MODES)
+    model.volume.linearise(controls, one)
+    rows = model.volume.typical_rows(one) @ model.modes
     return _PhaseObjective(
-        phases.miss.T[seen].ravel(),
-        TEMPER * every * phases.sure.T[seen].ravel(),
-        -(pixels.waves[seen] @ moves).reshape(-1, MODES),
-        rows.T @ field.volume.residual[:, 0] - guess.precision @ (state - guess.state),
-        rows.T @ rows + guess.precision,
+        phases.residual.T[used].ravel(),
+        TEMPER * every * phases.precision.T[used].ravel(),
+        -(pixels.waves[used] @ displacements).reshape(-1, MODES),
+        rows.T @ model.volume.residual[:, 0] - prediction.precision @ (state - prediction.state),
+        rows.T @ rows + prediction.precision,
     )
 
 
-def _follow(term: ImageTerm, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
+def _locate(term: ImageTerm, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
     """Images near a knot are taken to be at it."""
-    timing = np.ones((len(term.stack.times), 1))
-    return term.follower.follow(cells, controls, timing, 0 * timing, term.shift)
+    time_weights = np.ones((len(term.stack.times), 1))
+    return term.locator.locate(cells, controls, time_weights, 0 * time_weights, term.shift)

@@ -16,7 +16,7 @@ EARLY_SHARE = 0.6
 BEND_STEP = 1.0  # radians
 FASTEST = 0.3  # by this share a series' heart rate may differ from the leader's
 NEWTON_STEPS = 2
-LEAST_CURVATURE = 1e-3  # of the median, for a cell to be worth its cost
+LEAST_PRECISION = 1e-3  # of the median, for a cell to be worth its cost
 
 
 class ImageTerm:
@@ -26,10 +26,10 @@ class ImageTerm:
         self, stack: ViewStack, reference: Reference, shifts: Points, bends: Bends
     ) -> None:
         self.stack, self.bends = stack, bends
-        self.follower, self.profile = MaterialLocator(stack, reference), TagProfile(stack)
+        self.locator, self.profile = MaterialLocator(stack, reference), TagProfile(stack)
         pace = stack.faster_than_leader().clip(-FASTEST, FASTEST)
         self.clocks = Clocks(stack.times, stack.series, stack.leader, pace, free=True)
-        self.holds = BreathHolds(
+        self.breath_holds = BreathHolds(
             self.clocks, shifts, np.tile(1e-4 * np.eye(3), (len(shifts), 1, 1))
         )
         times = stack.views[stack.leader].times_ms
@@ -39,25 +39,25 @@ class ImageTerm:
 
     @property
     def shift(self) -> Points:
-        return self.holds.shift
+        return self.breath_holds.shift
 
     def nearest_knots(self) -> np.ndarray:
         return np.abs(self.clocks.warped()[:, None] - self.timeline.knots).argmin(axis=1)
 
-    def follow(self, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
-        timing, rates = (self.clocks.weights(self.timeline, order) for order in (0, 1))
-        return self.follower.follow(cells, controls, timing, rates, self.shift)
+    def locate(self, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
+        time_weights, rates = (self.clocks.weights(self.timeline, order) for order in (0, 1))
+        return self.locator.locate(cells, controls, time_weights, rates, self.shift)
 
     def cells(self, controls: np.ndarray, band_mm: float, every: int = 1) -> Cells:
         """The cells of all images that lie within `band_mm` of the wall."""
         knots, parts = self.nearest_knots(), []
         for knot in np.unique(knots)[every - 1 :: every]:
             instants = np.flatnonzero(knots == knot)
-            parts.append(self.follower.seed(instants, controls[..., knot], self.shift, band_mm))
+            parts.append(self.locator.seed(instants, controls[..., knot], self.shift, band_mm))
         cells = joined(parts)
         cells = cells.only(np.argsort(cells.instant, kind="stable"))
         for _ in range(NEWTON_STEPS):
-            cells, geometry = self.follow(cells, controls)
+            cells, geometry = self.locate(cells, controls)
             cells = cells.only(geometry.depths.min(axis=1) > -band_mm)
         return cells
 
@@ -78,46 +78,48 @@ class ImageTerm:
         edges = np.zeros((len(cells.instant), 2)) if edges is None else edges
         return pixels_of(cells, geometry, self.stack, offsets, edges)
 
-    def sightings(
-        self, cells: Cells, geometry: CellGeometry, pixels: PixelModel, evidence: LocalLikelihood
+    def linearise(
+        self, cells: Cells, geometry: CellGeometry, pixels: PixelModel, likelihood: LocalLikelihood
     ) -> tuple[LinearisedResiduals, np.ndarray]:
         """Also which cells they are."""
-        size = np.trace(evidence.curvature, axis1=1, axis2=2)
-        kept = size > LEAST_CURVATURE * np.median(size[size > 0])
-        root, residual = _square_root(evidence.curvature[kept], evidence.pull[kept])
-        series, waves = cells.series[kept], pixels.waves[kept]
+        size = np.trace(likelihood.hessian, axis1=1, axis2=2)
+        used = size > LEAST_PRECISION * np.median(size[size > 0])
+        root, residual = _square_root(likelihood.hessian[used], likelihood.gradient[used])
+        series, waves = cells.series[used], pixels.waves[used]
         directions = -root @ waves
-        moves = self.clocks.moves(
-            cells.instant[kept], geometry.moved[kept], geometry.velocity[kept]
+        by_clock = self.clocks.jacobian(
+            cells.instant[used], geometry.displacement[used], geometry.velocity[used]
         )
-        terms = self.bends.terms(series, geometry.origin[kept] + self.shift[series])
+        terms = self.bends.terms(series, geometry.origin[used] + self.shift[series])
         by_bend = (root[..., None] * terms[:, None, None]).reshape(len(root), 2, -1)
-        slopes = [root @ (self.stack.waves[series] - waves), directions @ moves, by_bend]
+        jacobians = [root @ (self.stack.waves[series] - waves), directions @ by_clock, by_bend]
         count = len(self.shift)
-        prior = self.holds.prior(
+        prior = self.breath_holds.prior(
             self.bends.weights.reshape(count, -1), self.bends.variances().reshape(count, -1)
         )
-        sightings = LinearisedResiduals(
-            geometry.basis.only(kept),
-            np.unique(cells.instant, return_inverse=True)[1][kept],
-            geometry.timing,
+        linearised = LinearisedResiduals(
+            geometry.basis.only(used),
+            np.unique(cells.instant, return_inverse=True)[1][used],
+            geometry.time_weights,
             directions,
             residual,
-            Nuisance(series, np.concatenate(slopes, 2, dtype=np.float32), *prior, balanced=GAIN),
+            Nuisance(
+                series, np.concatenate(jacobians, 2, dtype=np.float32), *prior, zero_mean=GAIN
+            ),
         )
-        return sightings, kept
+        return linearised, used
 
-    def update(self, data: NormalEquations, step: np.ndarray) -> None:
-        steps = self.holds.update(data.nuisance_steps(step)[0])
+    def update(self, equations: NormalEquations, step: np.ndarray) -> None:
+        steps = self.breath_holds.update(equations.nuisance_steps(step)[0])
         self.bends.weights += steps.clip(-BEND_STEP, BEND_STEP).reshape(self.bends.weights.shape)
 
 
-def _square_root(curvature: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _square_root(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Upper triangles R and residuals r, with R'R the curvature and R'r the pull."""
-    tiny = 1e-4 * np.trace(curvature, axis1=1, axis2=2)
-    root = np.zeros_like(curvature)
-    root[:, 0, 0] = np.sqrt(curvature[:, 0, 0] + tiny)
-    root[:, 0, 1] = curvature[:, 0, 1] / root[:, 0, 0]
-    root[:, 1, 1] = np.sqrt(curvature[:, 1, 1] + tiny - root[:, 0, 1] ** 2)
-    first = pull[:, 0] / root[:, 0, 0]
-    return root, np.stack([first, (pull[:, 1] - root[:, 0, 1] * first) / root[:, 1, 1]], axis=1)
+    tiny = 1e-4 * np.trace(hessian, axis1=1, axis2=2)
+    root = np.zeros_like(hessian)
+    root[:, 0, 0] = np.sqrt(hessian[:, 0, 0] + tiny)
+    root[:, 0, 1] = hessian[:, 0, 1] / root[:, 0, 0]
+    root[:, 1, 1] = np.sqrt(hessian[:, 1, 1] + tiny - root[:, 0, 1] ** 2)
+    first = gradient[:, 0] / root[:, 0, 0]
+    return root, np.stack([first, (gradient[:, 1] - root[:, 0, 1] * first) / root[:, 1, 1]], axis=1)

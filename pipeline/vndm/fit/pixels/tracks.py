@@ -29,23 +29,27 @@ class Corrections:
 def measure_corrections(fit: ImageFit) -> Corrections:
     """Each image alone: a smooth change of its angles is fitted, with no 3D model."""
     fit.look()
-    pool, wave = fit.appearance.around, fit.wave_sizes()[:, None]
+    local, wave = fit.appearance.around, fit.wave_sizes()[:, None]
     change = np.zeros((len(wave), 2), np.float32)
     prior = np.eye(2) / (CORRECTION_SD_MM * wave.mean()) ** 2
     for _ in range(ROUNDS):
         pixels = replace(fit.pixels, angles=fit.pixels.angles + change.T[:, None])
-        evidence = fit.appearance.exact(pixels, fit.term.profile)
-        pull = evidence.pull + np.einsum("nab,nb->na", evidence.curvature, change)
-        covariance = np.linalg.inv(pool.gather(evidence.curvature) + prior)
-        change = pool.spread(np.einsum("nab,nb->na", covariance, pool.gather(pull))).astype("f4")
-    return Corrections(change / wave, np.sqrt(pool.spread(covariance[:, [0, 1], [0, 1]])) / wave)
+        likelihood = fit.appearance.pixel_likelihood(pixels, fit.term.profile)
+        gradient = likelihood.gradient + np.einsum("nab,nb->na", likelihood.hessian, change)
+        covariance = np.linalg.inv(local.accumulate(likelihood.hessian) + prior)
+        change = local.interpolate(
+            np.einsum("nab,nb->na", covariance, local.accumulate(gradient))
+        ).astype("f4")
+    return Corrections(
+        change / wave, np.sqrt(local.interpolate(covariance[:, [0, 1], [0, 1]])) / wave
+    )
 
 
 def faded_images(fit: ImageFit) -> np.ndarray:
     """Per image: 1 if its tags are too faint to use, -1 if not, 0 if the wall has left it."""
     cells, weight = fit.cells, (fit.pixels.muscle**2).sum(axis=0)
     directions = fit.stack.has_direction[cells.series].sum(axis=1)
-    ratio = fit.evidence.contrast.sum(axis=1) / directions / fit.evidence.noise
+    ratio = fit.likelihood.contrast.sum(axis=1) / directions / fit.likelihood.noise
     total, count = (
         np.bincount(cells.instant, x, len(fit.stack.times)) for x in (weight * ratio, weight)
     )
@@ -61,8 +65,8 @@ def wall_seeds(fit: ImageFit, series: int) -> Points:
     )
     places = view.places(np.stack(np.meshgrid(*ticks), -1).reshape(-1, 2)) - fit.term.shift[series]
     places = places[fit.near_wall(places)]
-    material, miss = locate(fit.reference.ed, places)
-    return places[inside(material) & (miss < 0.1)]
+    material, residual = locate(fit.reference.ed, places)
+    return places[inside(material) & (residual < 0.1)]
 
 
 class TagLocator:
@@ -73,7 +77,7 @@ class TagLocator:
         self.to_pixels = np.linalg.inv(self.view.heart_from_pixel)[:2, :3]
         self.to_heart = self.view.heart_from_pixel[:3, :2]
         geometry = fit.geometry
-        usable = geometry.found & (geometry.depths.min(axis=1) > -2 * OUTSIDE_MM)
+        usable = geometry.located & (geometry.depths.min(axis=1) > -2 * OUTSIDE_MM)
         instants = np.flatnonzero(fit.stack.series == series)
         self.cells = [np.flatnonzero(usable & (fit.cells.instant == one)) for one in instants]
         self.trees = [KDTree(geometry.origin[own] @ self.to_pixels.T) for own in self.cells]
@@ -92,17 +96,21 @@ class TagLocator:
         `moved_mm` (frame, seed, xyz) corrects where the muscle near each seed came from.
         """
         cell, geometry = self.nearest(seeds), self.fit.geometry
-        slope = self.to_pixels @ geometry.undo[cell] @ self.to_heart + 1e-6 * np.eye(2)
-        miss = (seeds - geometry.origin[cell]) @ self.to_pixels.T
-        plain = step = np.linalg.solve(slope, miss[..., None])[..., 0]
+        jacobian = self.to_pixels @ geometry.inverse_gradient[cell] @ self.to_heart + 1e-6 * np.eye(
+            2
+        )
+        residual = (seeds - geometry.origin[cell]) @ self.to_pixels.T
+        plain = step = np.linalg.solve(jacobian, residual[..., None])[..., 0]
         if moved_mm is not None:
-            step = np.linalg.solve(slope, (miss - moved_mm @ self.to_pixels.T)[..., None])[..., 0]
+            step = np.linalg.solve(jacobian, (residual - moved_mm @ self.to_pixels.T)[..., None])[
+                ..., 0
+            ]
         depths = geometry.depths[cell] + np.einsum(
             "fsbi,fsi->fsb", geometry.inward[cell], plain @ self.to_heart.T
         )
-        seen = (cell >= 0) & (np.linalg.norm(plain, axis=-1) < REACH_PIXELS)
-        seen &= depths.min(axis=-1) > -OUTSIDE_MM
-        return np.where(seen[..., None], self.fit.cells.at[cell] + step, np.nan)
+        in_wall = (cell >= 0) & (np.linalg.norm(plain, axis=-1) < REACH_PIXELS)
+        in_wall &= depths.min(axis=-1) > -OUTSIDE_MM
+        return np.where(in_wall[..., None], self.fit.cells.at[cell] + step, np.nan)
 
 
 @dataclass(frozen=True)
@@ -118,16 +126,16 @@ def plane_tracks(fit: ImageFit, corrections: Corrections, plane: str) -> PlaneTr
     """Line tags in two series each correct their own direction."""
     members = [number for number, view in enumerate(fit.stack.views) if view.plane == plane]
     members.sort(key=lambda number: -len(fit.stack.views[number].times_ms))
-    seeds, sighters = wall_seeds(fit, members[0]), [TagLocator(fit, number) for number in members]
-    first, warped = sighters[0], fit.term.clocks.warped()
+    seeds, locators = wall_seeds(fit, members[0]), [TagLocator(fit, number) for number in members]
+    first, warped = locators[0], fit.term.clocks.warped()
     times = warped[fit.stack.series == first.series]
-    moved, seen = np.zeros((len(times), len(seeds), 3)), np.zeros((3, 3))
-    for sighter in sighters:
-        waves = sighter.view.waves / np.linalg.norm(sighter.view.waves[0])
-        cell = sighter.nearest(seeds)
+    moved, gram = np.zeros((len(times), len(seeds), 3)), np.zeros((3, 3))
+    for locator in locators:
+        waves = locator.view.waves / np.linalg.norm(locator.view.waves[0])
+        cell = locator.nearest(seeds)
         own = (corrections.mm[cell, : len(waves)] * (cell >= 0)[..., None]) @ waves
-        frames = np.abs(times[:, None] - warped[fit.stack.series == sighter.series]).argmin(axis=1)
-        moved, seen = moved + own[frames], seen + waves.T @ waves
-    at = first.positions(seeds, moved @ np.linalg.pinv(seen, rcond=0.05))
+        frames = np.abs(times[:, None] - warped[fit.stack.series == locator.series]).argmin(axis=1)
+        moved, gram = moved + own[frames], gram + waves.T @ waves
+    at = first.positions(seeds, moved @ np.linalg.pinv(gram, rcond=0.05))
     kept = np.isfinite(at[..., 0]).sum(axis=0) > 1
     return PlaneTracks(first.series, seeds[kept], first.view.places(at[:, kept]))

@@ -22,7 +22,7 @@ NOISE_FLOOR_MM = 0.08  # what the splines cannot follow even in exact data
 OUTLIER_SDS, OUTLIER_FLOOR_MM = 4.0, 0.25
 LEARN_SPACE_AT = (2, 4)
 MEDIAN_2D_NORMAL = 1.177
-FITTED_AWAY = 1.05  # residuals are smaller than the noise by about this factor
+RESIDUAL_SHRINKAGE = 1.05  # residuals are smaller than the noise by about this factor
 HELD_OUT_EVERY = 5
 VOLUME_BIAS_SD = 0.008  # what no number of tags improves on
 
@@ -65,8 +65,8 @@ def fit_tracks(
 ) -> "TrackFit":
     if not observations.on_mesh_lines:  # those race along the wall near the apex, with no fault
         observations = without_jumps(observations)
-    spread = np.sort(farthest_points(observations.first_seen(), settings.max_tags))
-    observations = observations.only(spread)
+    chosen = np.sort(farthest_points(observations.first_seen(), settings.max_tags))
+    observations = observations.only(chosen)
     reference = Reference(ed, WallBasis(settings.rings, settings.around, settings.depth_terms))
     times, timeline, clocks = _timing(observations)
     shifts = no_shifts(len(observations.normals))
@@ -94,23 +94,25 @@ class TrackFit:
         return self.lines.linearise(self.solver.controls, self.solver.timeline)
 
     def step(self, number: int, last: bool) -> None:
-        sightings = self._linearise()
+        linearised = self._linearise()
         if number in LEARN_SPACE_AT:
-            lengths = np.linalg.norm(sightings.residual[~self.lines.is_first], axis=1)
-            measured = FITTED_AWAY * float(np.median(lengths)) / MEDIAN_2D_NORMAL
+            lengths = np.linalg.norm(linearised.residual[~self.lines.is_first], axis=1)
+            measured = RESIDUAL_SHRINKAGE * float(np.median(lengths)) / MEDIAN_2D_NORMAL
             self.noise = max(NOISE_FLOOR_MM, self.noise / NOISE_STEP, measured)
             self.lines.clocks.learn()
         if number == min(LEARN_SPACE_AT[-1], self.solver.settings.steps - 2):
-            self.solver.settle_volume(VOLUME_BIAS_SD)
-        data = NormalEquations(sightings.weighted(self._weights(sightings, robust=number > 0)))
-        step = self.solver.step(data, whiten=number == 0, learn_space=number in LEARN_SPACE_AT)
-        self.lines.update(data, step)
+            self.solver.fix_volume_change(VOLUME_BIAS_SD)
+        equations = NormalEquations(
+            linearised.weighted(self._weights(linearised, robust=number > 0))
+        )
+        step = self.solver.step(equations, whiten=number == 0, learn_space=number in LEARN_SPACE_AT)
+        self.lines.update(equations, step)
         if number and not last:
-            self.solver.learn_time(data, step)
+            self.solver.learn_time(equations, step)
 
-    def _weights(self, sightings: LinearisedResiduals, robust: bool = True) -> np.ndarray:
+    def _weights(self, linearised: LinearisedResiduals, robust: bool = True) -> np.ndarray:
         """1 / sd per sighting, falling off for outliers. First sightings anchor the lines."""
-        lengths = np.linalg.norm(sightings.residual, axis=1) * (robust & ~self.lines.is_first)
+        lengths = np.linalg.norm(linearised.residual, axis=1) * (robust & ~self.lines.is_first)
         scale = OUTLIER_SDS * max(self.noise, OUTLIER_FLOOR_MM)
         return 1 / (self.noise * (1 + (lengths / scale) ** 2))
 
@@ -120,20 +122,20 @@ class TrackFit:
         ends = np.array([times[lines.plane == plane].max() for plane in np.unique(lines.plane)])
         return Motion.of(self.solver, self.times, ends, lines.shift, self.noise, on_mesh_lines)
 
-    def _distances(self, residual: np.ndarray) -> np.ndarray:
+    def _distances(self, change: np.ndarray) -> np.ndarray:
         """(frame, tag): how far each later sighting lies from the line through the first one."""
         lines = self.lines
-        sightings = self._linearise()
-        assert sightings.of_tags
+        linearised = self._linearise()
+        assert linearised.of_tags
         first = np.zeros_like(lines.offset)
         first[lines.tag[lines.is_first]] = np.linalg.solve(
-            sightings.of_tags.slopes[lines.is_first] + 1e-6 * np.eye(2),
-            (sightings.residual + residual)[lines.is_first, :, None],
+            linearised.of_tags.jacobian[lines.is_first] + 1e-6 * np.eye(2),
+            (linearised.residual + change)[lines.is_first, :, None],
         )[..., 0]
-        misses = sightings.residual + residual
-        misses -= np.einsum("nab,nb->na", sightings.of_tags.slopes, first[lines.tag])
+        residuals = linearised.residual + change
+        residuals -= np.einsum("nab,nb->na", linearised.of_tags.jacobian, first[lines.tag])
         distances = np.full(self.observations.valid.shape, np.nan)
-        distances[lines.frame, lines.tag] = np.linalg.norm(misses, axis=1)
+        distances[lines.frame, lines.tag] = np.linalg.norm(residuals, axis=1)
         distances[lines.frame[lines.is_first], lines.tag[lines.is_first]] = np.nan
         return distances
 
@@ -144,10 +146,10 @@ class TrackFit:
         """The same for every fifth tag, once the field has been solved again without them."""
         # Ranked by position, so that the choice does not depend on the tags' names.
         rank = np.argsort(np.argsort(np.linalg.norm(self.lines.first, axis=1)))
-        held_out, sightings = rank % HELD_OUT_EVERY == 1, self._linearise()
-        data = NormalEquations(
-            sightings.weighted(self._weights(sightings) * ~held_out[self.lines.tag])
+        held_out, linearised = rank % HELD_OUT_EVERY == 1, self._linearise()
+        equations = NormalEquations(
+            linearised.weighted(self._weights(linearised) * ~held_out[self.lines.tag])
         )
-        moved = data.moved(self.solver.trial_step(data))
-        change = np.einsum("nai,ni->na", sightings.directions, moved)
+        displacements = equations.displacements(self.solver.trial_step(equations))
+        change = np.einsum("nai,ni->na", linearised.directions, displacements)
         return self._distances(-change)[:, held_out]

@@ -41,8 +41,8 @@ class MaterialLines:
         if observations.times_ms is not None:
             self.instant = self.frame * len(observations.normals) + self.plane
         self.is_first = self.frame == observations.valid.argmax(axis=0)[self.tag]
-        self.seen = observations.points[self.frame, self.tag]
-        self.holds = BreathHolds(clocks, *shift_prior)
+        self.observed = observations.points[self.frame, self.tag]
+        self.breath_holds = BreathHolds(clocks, *shift_prior)
         self.offset = np.zeros((len(observations.plane), 2))
         self.slide = np.zeros(len(self.tag))
         self.first = observations.first_seen()
@@ -59,7 +59,7 @@ class MaterialLines:
 
     @property
     def shift(self) -> Points:
-        return self.holds.shift
+        return self.breath_holds.shift
 
     def _at_ed(self) -> tuple[Points, Material]:
         steps = np.einsum("na,nai->ni", self.offset, self.axes[:, 1:])[self.tag]
@@ -73,33 +73,33 @@ class MaterialLines:
     def linearise(self, controls: np.ndarray, timeline: Timeline) -> LinearisedResiduals:
         """Residuals in mm, in two directions across each deformed line."""
         places, self.material = self._at_ed()
-        timing = self.clocks.weights(timeline)
-        basis = self.reference.basis.at(self.material, self.instant, len(timing))
-        _, moved, velocity, slopes, ed_slopes = self.reference.deform(
-            basis, controls, timing, self.clocks.weights(timeline, 1)
+        time_weights = self.clocks.weights(timeline)
+        basis = self.reference.basis.at(self.material, self.instant, len(time_weights))
+        _, displacement, velocity, jacobians, ed_jacobians = self.reference.deform(
+            basis, controls, time_weights, self.clocks.weights(timeline, 1)
         )
         axes = self.axes[self.tag].swapaxes(1, 2)
         if self.observations.on_mesh_lines:
-            moves, gradient = (slopes + ed_slopes) @ axes, np.zeros_like(slopes)
+            deformed_axes, gradient = (jacobians + ed_jacobians) @ axes, np.zeros_like(jacobians)
         else:
-            gradient = (slopes @ invert(ed_slopes)).clip(-2, 2)
-            moves = axes + gradient @ axes
-        miss = self.seen - self.shift[self.plane] - places - moved
-        tangent = moves[..., 0]
+            gradient = (jacobians @ invert(ed_jacobians)).clip(-2, 2)
+            deformed_axes = axes + gradient @ axes
+        residual = self.observed - self.shift[self.plane] - places - displacement
+        tangent = deformed_axes[..., 0]
         across, self._slide_gradient = self._across(tangent)
-        self._slide_step = dot(self._slide_gradient, miss)
+        self._slide_step = dot(self._slide_gradient, residual)
         by_series = np.concatenate(
-            [-gradient, self.clocks.moves(self.instant, moved, velocity)], axis=2
+            [-gradient, self.clocks.jacobian(self.instant, displacement, velocity)], axis=2
         )
         offset_precision = np.tile(np.eye(2) / OFFSET_SD_MM**2, (len(self.offset), 1, 1))
         return LinearisedResiduals(
             basis,
             self.instant,
-            timing,
+            time_weights,
             across,
-            np.einsum("nai,ni->na", across, miss),
-            Nuisance(self.plane, across @ by_series, *self.holds.prior(), balanced=GAIN),
-            Nuisance(self.tag, across @ moves[..., 1:], offset_precision, self.offset),
+            np.einsum("nai,ni->na", across, residual),
+            Nuisance(self.plane, across @ by_series, *self.breath_holds.prior(), zero_mean=GAIN),
+            Nuisance(self.tag, across @ deformed_axes[..., 1:], offset_precision, self.offset),
         )
 
     def _across(self, tangent: Points) -> tuple[np.ndarray, Points]:
@@ -111,9 +111,9 @@ class MaterialLines:
         along = normal / np.maximum(dot(normal, tangent), LEAST_RISE)[:, None]
         return in_plane - (in_plane @ tangent[..., None]) * along[:, None], along
 
-    def update(self, data: NormalEquations, step: np.ndarray) -> None:
-        series, offsets = data.nuisance_steps(step)
+    def update(self, equations: NormalEquations, step: np.ndarray) -> None:
+        series, offsets = equations.nuisance_steps(step)
         self.offset = self.offset + offsets.clip(-OFFSET_STEP_MM, OFFSET_STEP_MM)
-        self.holds.update(series)
-        slide = self._slide_step - dot(self._slide_gradient, data.moved(step))
+        self.breath_holds.update(series)
+        slide = self._slide_step - dot(self._slide_gradient, equations.displacements(step))
         self.slide = self.slide + slide.clip(-SLIDE_STEP_MM, SLIDE_STEP_MM)

@@ -10,19 +10,19 @@ DISPUTED, MUCH = 0.2, 0.4
 SERIOUS_MM = 0.3  # over all planes; that much changes global Ecc by about 0.01
 
 
-def disputed_mm(opinions: list[CrossCheck], times_ms: np.ndarray) -> np.ndarray:
+def disputed_mm(checks: list[CrossCheck], times_ms: np.ndarray) -> np.ndarray:
     """At each time, the mean distance between the two opinions over all planes."""
     distances = [
         np.interp(times_ms, one.view.times_ms, one.slipped * one.view.tag_spacing_mm)
         * (one.slipped.max() > DISPUTED)
-        for one in opinions
+        for one in checks
     ]
     return np.mean(distances, axis=0)
 
 
-def slip_findings(opinions: list[CrossCheck]) -> list[Finding]:
+def slip_findings(checks: list[CrossCheck]) -> list[Finding]:
     findings = []
-    if disputed := [one for one in opinions if one.slipped.max() > DISPUTED]:
+    if disputed := [one for one in checks if one.slipped.max() > DISPUTED]:
         places = "; ".join(
             f"{one.view.name} from frame {one.view.frames[(one.slipped > DISPUTED).argmax()]}, in "
             f"up to {one.slipped.max():.0%} of its wall"
@@ -33,11 +33,11 @@ def slip_findings(opinions: list[CrossCheck]) -> list[Finding]:
             f"disagrees with it: {places}. Check the tag lines there in the report, or drop the "
             "series with --series."
         )
-        mean_mm = disputed_mm(opinions, disputed[0].view.times_ms).mean()
+        mean_mm = disputed_mm(checks, disputed[0].view.times_ms).mean()
         findings.append(
             Finding("tags_slipped", "serious" if mean_mm > SERIOUS_MM else "warning", message)
         )
-    if fast := [one for one in opinions if one.too_fast.max() > MUCH]:
+    if fast := [one for one in checks if one.too_fast.max() > MUCH]:
         places = ", ".join(
             f"{one.view.name} at frame {one.view.frames[one.too_fast.argmax()]}" for one in fast
         )
