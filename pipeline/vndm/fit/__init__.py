@@ -1,7 +1,7 @@
 """The motion fit: one model and solver, with a data term for tracks and one for pixels.
 
 In: the wall at tagging, and tracked tags or tagged images. Out: a `Motion`, which moves any point
-of the wall and knows its own uncertainty. docs/method.md has the equations.
+of the wall and has a posterior covariance. docs/method.md has the equations.
 """
 
 import lazy_loader

@@ -8,6 +8,8 @@ from vndm.core.settings import Settings
 
 
 class TagFitSettings(Settings):
+    """The size of the spline basis, the weights of the priors, and the solver's limits."""
+
     rings: Annotated[int, Field(ge=5)] = 11
     around: Annotated[int, Field(ge=6)] = 14
     depth_terms: Annotated[int, Field(ge=2, le=3)] = 3

@@ -1,6 +1,7 @@
-"""What differs between breath-holds: where the heart lies, and how its beat runs."""
+"""The nuisance unknowns that differ between breath-holds: each series' shift and clock."""
 
 import numpy as np
+from jaxtyping import Float
 
 from vndm.core.arrays import Points
 from vndm.fit.model.timeline import CLOCK_TERMS, Clocks
@@ -11,21 +12,28 @@ TERMS = 3 + CLOCK_TERMS
 
 
 class BreathHolds:
-    """Each series' unknowns are its shift, then its clock, then any of the data term's own."""
+    """Each series' shift s and clock, with their Gaussian priors.
 
-    def __init__(self, clocks: Clocks, shift_mean: Points, shift_covariance: np.ndarray) -> None:
+    A series' unknowns z are ordered: its shift, its clock, then the data term's `own`.
+    """
+
+    def __init__(
+        self, clocks: Clocks, shift_mean: Points, shift_covariance: Float[np.ndarray, "series 3 3"]
+    ) -> None:
         self.clocks = clocks
         self.reset_shifts(shift_mean, shift_covariance)
 
-    def reset_shifts(self, mean: Points, covariance: np.ndarray) -> None:
-        """Set the shifts' prior, and start again from its mean."""
+    def reset_shifts(self, mean: Points, covariance: Float[np.ndarray, "series 3 3"]) -> None:
+        """Set the shifts' prior, and set the shifts to its mean."""
         self.shift = self.shift_mean = mean
         self.shift_precision = np.linalg.inv(covariance)
 
     def prior(
-        self, own: np.ndarray | None = None, own_variances: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The precision and the departure of a `Nuisance`."""
+        self,
+        own: Float[np.ndarray, "series own"] | None = None,
+        own_variances: Float[np.ndarray, "series own"] | None = None,
+    ) -> tuple[Float[np.ndarray, "series z z"], Float[np.ndarray, "series z"]]:
+        """The prior precision of z, and z minus its prior mean, which is zero for `own`."""
         none = np.zeros((len(self.shift), 0))
         variances = np.hstack(
             [self.clocks.variances(), none if own_variances is None else own_variances]
@@ -36,8 +44,8 @@ class BreathHolds:
         deviations = [self.shift - self.shift_mean, self.clocks.values - self.clocks.mean]
         return precision, np.hstack([*deviations, none if own is None else own])
 
-    def update(self, steps: np.ndarray) -> np.ndarray:
-        """Take the steps (series, unknown), and return those of the data term's own unknowns."""
+    def update(self, steps: Float[np.ndarray, "series z"]) -> Float[np.ndarray, "series own"]:
+        """Add the clipped steps to shifts and clocks; return the steps of the other unknowns."""
         self.shift = self.shift + steps[:, :3].clip(-SHIFT_STEP_MM, SHIFT_STEP_MM)
         self.clocks.values = self.clocks.values + steps[:, 3:TERMS].clip(-CLOCK_STEP, CLOCK_STEP)
         return steps[:, TERMS:]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 
 from vndm.core.arrays import unit
@@ -13,10 +14,12 @@ from vndm.geometry.sampling import farthest_points
 
 
 class Field(NamedTuple):
+    """A Gaussian random field with covariance K_i = start_mm^2 kernel(X, X') direction(X, X')."""
+
     term: int  # 0 moves the mid-wall, 1 varies evenly through the wall, 2 bends through it
     kernel: str
     direction: str
-    start_mm: float  # its sd at end systole, before the study has been seen
+    start_mm: float  # its sd at end systole, at a strength of 1
 
 
 FIELDS = (
@@ -56,20 +59,22 @@ RING_LENGTH = 0.7  # in u
 
 
 def _matern(distance: np.ndarray) -> np.ndarray:
+    """The Matern 5/2 correlation, for distances in units of its length."""
     scaled = np.sqrt(5) * distance
     return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
 
 
 @dataclass(frozen=True)
 class FieldKernels:
-    """On one wall's surface controls: kernels, patches, and how directions covary."""
+    """The factors of the fields' covariances, at one wall's surface controls."""
 
-    kernels: dict[str, np.ndarray]
-    directions: dict[str, np.ndarray]  # each (control, xyz, control, xyz)
-    patches: np.ndarray  # (patch, control); their squares sum to 1
+    kernels: dict[str, Float[np.ndarray, "surface surface"]]
+    directions: dict[str, Float[np.ndarray, "surface 3 surface 3"]]
+    patches: Float[np.ndarray, "patch surface"]  # windows whose squares sum to 1
 
     @classmethod
     def of(cls, reference: Reference) -> "FieldKernels":
+        """The kernels, direction covariances and patch windows on this wall."""
         material = reference.basis.control_material()
         places, jacobians = reference.evaluate(material)
         scaled = places / np.sqrt(places.var(axis=0).sum())
@@ -82,16 +87,20 @@ class FieldKernels:
         return cls(kernels, directions, patches / np.linalg.norm(patches, axis=0))
 
 
-def _patch_centres(material: np.ndarray) -> np.ndarray:
-    """Spread over an ideal ventricle, so that a small change of the mask moves none."""
+def _patch_centres(material: Float[np.ndarray, "surface uvw"]) -> Int[np.ndarray, " patch"]:
+    """Indices of controls evenly spaced on an ideal ventricle, so independent of the mask."""
     u, v = material[:, 0] * 2.1, material[:, 1]
     ideal = np.stack([np.sin(u) * np.cos(v), np.sin(u) * np.sin(v), 1.8 * np.cos(u)], axis=1)
     return farthest_points(ideal, PATCHES)
 
 
 def _directions(
-    material: np.ndarray, places: np.ndarray, jacobians: np.ndarray, around: int
-) -> dict[str, np.ndarray]:
+    material: Float[np.ndarray, "surface uvw"],
+    places: Float[np.ndarray, "surface 3"],
+    jacobians: Float[np.ndarray, "surface 3 uvw"],
+    around: int,
+) -> dict[str, Float[np.ndarray, "surface 3 _"]]:
+    """For each `Field.direction`, the vectors that span it at each surface control."""
     heading, zero = azimuth(material[:, 1]), np.zeros(len(places))
     rings = places.reshape(-1, around, 3)
     radius = np.linalg.norm(rings - rings.mean(axis=1, keepdims=True), axis=-1).reshape(-1, 1)

@@ -1,19 +1,21 @@
-"""Motions of the whole wall that the prior leaves all but free, as columns of controls."""
+"""Motions of the whole wall that the prior barely penalises, each scaled to its prior sd."""
 
 import numpy as np
+from jaxtyping import Float
 
 from vndm.core.arrays import dot
 from vndm.fit.model.reference import Reference
 from vndm.geometry.mesh import join_apex, material_grid, normals, tangents
 
 SHIFT_MM, STRAIN = 10.0, 0.2
-SHRINKAGE, SHORTENING, THICKENING = 0.3, 0.15, 0.5  # of a usual beat
+SHRINKAGE, SHORTENING, THICKENING = 0.3, 0.15, 0.5  # of a typical beat
 ROCKING = 0.04  # how much further one side descends than the other, per mm between them
 TWIST_RADIANS, SHEAR = 0.3, 0.5
 STRETCH_LIMITS = (0.35, 1.5)  # of the mid-wall's area
 
 
-def affine_motions(reference: Reference, sees_length: bool) -> np.ndarray:
+def affine_motions(reference: Reference, sees_length: bool) -> Float[np.ndarray, "dof motion"]:
+    """The controls of the affine motions; only those in short-axis planes unless `sees_length`."""
     controls = reference.controls.reshape(-1, reference.basis.depth_terms, 3).copy()
     controls[:, 0] -= controls[:, 0].mean(axis=0)
     constant = np.zeros((*controls.shape[:2], 1))
@@ -22,11 +24,12 @@ def affine_motions(reference: Reference, sees_length: bool) -> np.ndarray:
     if not sees_length:
         return np.kron(fields, 0.2 * np.eye(3)[:, :2])
     sds = np.ones((4, 3))
-    sds[:2, 2] = ROCKING / STRAIN  # one long-axis plane cannot see it, and it would run free
+    sds[:2, 2] = ROCKING / STRAIN  # one long-axis plane does not constrain it
     return np.kron(fields, np.eye(3)) * sds.ravel()
 
 
-def typical_beat(reference: Reference) -> np.ndarray:
+def typical_beat(reference: Reference) -> Float[np.ndarray, " dof"]:
+    """The controls of a typical contraction, with shortening and wall thickening."""
     ed = reference.ed
     inner = -SHRINKAGE * (ed[0] - ed[0].mean(axis=1, keepdims=True))
     inner[..., 2] = -SHORTENING * (ed[0, ..., 2] - ed[0, 0, 0, 2])
@@ -34,8 +37,8 @@ def typical_beat(reference: Reference) -> np.ndarray:
     return reference.controls_of(np.stack([inner, outer])).ravel()
 
 
-def gross_motions(reference: Reference) -> np.ndarray:
-    """A usual beat that keeps the wall's volume; its parts and rigid motions, at their sds."""
+def gross_motions(reference: Reference) -> Float[np.ndarray, "dof motion"]:
+    """The controls of a volume-preserving beat, of its three parts, and of rigid motions."""
     ed, up = reference.ed, np.array([0.0, 0.0, 1.0])
     radial = (ed - ed[0].mean(axis=1, keepdims=True)) * [1, 1, 0]
     within = (dot(radial[0], radial[0]) / (dot(radial, radial) + 1e-6))[..., None].clip(max=1)
@@ -50,8 +53,8 @@ def gross_motions(reference: Reference) -> np.ndarray:
     return np.column_stack([reference.controls_of(join_apex(field)).ravel() for field in fields])
 
 
-def twist_and_shear(reference: Reference) -> list[np.ndarray]:
-    """A twist that grows evenly towards the apex, and the layers sliding round over each other."""
+def twist_and_shear(reference: Reference) -> list[Float[np.ndarray, " dof"]]:
+    """The controls of a twist that is linear along the axis, and of a transmural shear."""
     ed = reference.ed[[0, -1]]
     sideways = np.cross([0.0, 0.0, 1.0], ed - ed.mean(axis=2, keepdims=True))
     twist = TWIST_RADIANS * sideways * ed[..., 2:] / np.ptp(ed[..., 2])
@@ -61,14 +64,18 @@ def twist_and_shear(reference: Reference) -> list[np.ndarray]:
     return [reference.controls_of(twist).ravel(), _through_wall(reference, slide)]
 
 
-def thickenings(reference: Reference, controls: np.ndarray) -> list[np.ndarray]:
-    """The wall's thickness at rest, and as a shell that keeps its volume would have it.
+def thickenings(
+    reference: Reference, controls: Float[np.ndarray, "control 3"]
+) -> list[Float[np.ndarray, " dof"]]:
+    """The controls of three modes of wall thickening, given the mid-wall motion in `controls`.
 
-    Such a shell thickens most on its inside, which a thick wall must be free to do.
+    They are the thickness at rest, that of an incompressible shell, and the quadratic term by which
+    such a shell thickens most on its inside.
     """
     ed, grid = reference.ed, material_grid((1, *reference.ed.shape[1:]))
 
     def layer(depth: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The normals at rest and deformed, and the area ratio, of the layer at this depth."""
         weights = reference.basis.at(grid + [0, 0, depth]).matrix()
         rest, moved = (
             (weights @ one).reshape(ed.shape[1:])
@@ -89,5 +96,8 @@ def thickenings(reference: Reference, controls: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _through_wall(reference: Reference, across: np.ndarray) -> np.ndarray:
+def _through_wall(
+    reference: Reference, across: Float[np.ndarray, "u v 3"]
+) -> Float[np.ndarray, " dof"]:
+    """The controls of a field that runs from -across / 2 inside to +across / 2 outside."""
     return reference.controls_of(join_apex(np.stack([-across, across]) / 2)).ravel()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from vndm.core.arrays import Material, Points, Trajectory
 from vndm.fit.model.reference import Reference
@@ -12,32 +13,35 @@ from vndm.geometry.mesh import join_apex
 
 @dataclass(frozen=True)
 class Motion:
-    """At the output frames. The controls' errors are `root` times independent normal numbers."""
+    """The posterior of the displacement field, at the output frames.
+
+    In frame f, the controls have the covariance root diag(variances[f]) root'.
+    """
 
     reference: Reference
-    displacement: np.ndarray  # (frame, control, xyz)
+    displacement: Float[np.ndarray, "frame control 3"]
     shifts_mm: Points
     noise_mm: float
     volume_change: float
-    volume_sds: np.ndarray  # per frame, of log det F over the whole wall
-    root: np.ndarray  # (control x xyz, coordinate)
-    variances: np.ndarray  # (frame, coordinate), of those numbers
-    prior_variances: np.ndarray  # per frame, of every one of them before the study was seen
-    barely_seen: np.ndarray  # per frame: most series have ended before it
+    volume_sds: Float[np.ndarray, " frame"]  # of log det F over the whole wall
+    root: Float[np.ndarray, "dof coordinate"]
+    variances: Float[np.ndarray, "frame coordinate"]
+    prior_variances: Float[np.ndarray, " frame"]  # the same for every coordinate
+    barely_seen: Bool[np.ndarray, " frame"]  # most series have ended before it
     on_mesh_lines: bool = False
-    disputed_mm: np.ndarray | float = 0.0  # per frame: the mean distance from a second opinion
+    disputed_mm: np.ndarray | float = 0.0  # per frame: the mean distance from the cross-check
 
     @classmethod
     def of(
         cls,
         solver: Solver,
-        times: np.ndarray,
-        ends: np.ndarray,
+        times: Float[np.ndarray, " frame"],
+        ends: Float[np.ndarray, " series"],
         shifts_mm: Points,
         noise_mm: float,
         on_mesh_lines: bool = False,
     ) -> "Motion":
-        """`ends` is the last time that each series sees."""
+        """The solver's posterior at `times`. `ends` is the last time of each series."""
         time_weights = solver.timeline.weights(times)
         by_mode = (time_weights @ solver.time.modes) ** 2
         return cls(
@@ -54,15 +58,18 @@ class Motion:
             on_mesh_lines,
         )
 
-    def displacements(self, material: Material) -> np.ndarray:
+    def displacements(self, material: Material) -> Float[np.ndarray, "frame point 3"]:
+        """u(X, t) at these material coordinates."""
         by_control = self.displacement.swapaxes(0, 1).reshape(self.displacement.shape[1], -1)
         moved = self.reference.basis.at(material).matrix() @ by_control
         return moved.reshape(len(material), -1, 3).swapaxes(0, 1)
 
-    def paths(self, points: Points) -> np.ndarray:
+    def paths(self, points: Points) -> Float[np.ndarray, "frame point 3"]:
+        """X + u(X, t), for points X of the wall at tagging."""
         return points + self.displacements(self.reference.locate(points))
 
     def trajectory(self) -> Trajectory:
+        """The deformed mesh in each frame."""
         ed, material = self.reference.ed, self.reference.grid
         if not self.on_mesh_lines:
             start = np.maximum(material, [0.01, -np.inf, -np.inf])

@@ -3,15 +3,19 @@
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from vndm.core.arrays import Jacobians, Material, Points, Wall
+from vndm.fit.model.axes import Controls, TimeWeights
 from vndm.geometry.locate import nearest_material, refine_material
 from vndm.geometry.mesh import material_grid, rows_matrix
 from vndm.geometry.splines import BasisAt, WallBasis
 
 
 class Reference:
+    """The reference configuration: X(u, v, w) = sum_c B_c(u, v, w) controls_c."""
+
     def __init__(self, ed: Wall, basis: WallBasis) -> None:
         self.ed, self.basis = ed, basis
         self.grid = material_grid(ed.shape)
@@ -22,8 +26,8 @@ class Reference:
         self._projection = self.free @ inverse @ self.free.T, surface
         self.controls = self.controls_of(ed, terms=2)
 
-    def controls_of(self, field: Wall, terms: int | None = None) -> np.ndarray:
-        """Least-squares controls (size, 3) of a field given on the mesh."""
+    def controls_of(self, field: Wall, terms: int | None = None) -> Float[np.ndarray, "control 3"]:
+        """The least-squares controls of a vector field given on the mesh."""
         terms = min(terms or self.basis.depth_terms, len(field))
         legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(field)), terms - 1)
         by_term = np.einsum("tl,luvi->uvti", np.linalg.pinv(legendre), field)
@@ -32,14 +36,16 @@ class Reference:
         return (solve @ (surface.T @ by_term.reshape(surface.shape[0], -1))).reshape(-1, 3)
 
     def evaluate(self, material: Material) -> tuple[Points, Jacobians]:
+        """The positions X, and dX/d(u, v, w)."""
         return self.basis.at(material).evaluate(self.controls)
 
     def deform(
-        self, basis: BasisAt, controls: np.ndarray, time_weights: np.ndarray, rates: np.ndarray
+        self, basis: BasisAt, controls: Controls, time_weights: TimeWeights, rates: TimeWeights
     ) -> tuple[Points, Points, Points, Jacobians, Jacobians]:
-        """Places at rest, displacements, velocities, and the slopes of the second and the first.
+        """X, the displacement, its velocity, and the material Jacobians of displacement and X.
 
-        Each point has its instant's block of `basis`; `timing` and `rates` are (instant, knot).
+        Each point has its instant's block of `basis`. `rates` are the time derivatives of
+        `time_weights`.
         """
         displacements, velocities = (
             np.moveaxis(controls @ weights.T, 2, 0) for weights in (time_weights, rates)
@@ -51,12 +57,13 @@ class Reference:
         return values[:, :3], values[:, 3:6], values[:, 6:], jacobians[:, 3:6], jacobians[:, :3]
 
     def locate(self, points: Points, start: Material | None = None) -> Material:
+        """The material coordinates of points X, by Newton's method from `start`."""
         start = nearest_material(self.ed, points) if start is None else start
         return refine_material(self.evaluate, points, start)
 
     @cached_property
     def quadrature(self) -> Material:
-        """Where volume is watched: the middle of each spline cell, at two depths."""
+        """The volume term's points: the middle of each spline cell, at two Gauss depths."""
         spans, around = self.basis.rings - 3, self.basis.around
         u, v, w = np.meshgrid(
             (np.arange(spans + 2) + 0.5) / (spans + 2),
@@ -66,8 +73,10 @@ class Reference:
         return np.stack([u.ravel(), v.ravel(), w.ravel()], axis=1)
 
 
-def along_directions(basis: sparse.csr_array, directions: np.ndarray) -> sparse.csr_array:
-    """Rows that read one component per point out of controls flattened as (control, xyz)."""
+def along_directions(
+    basis: sparse.csr_array, directions: Float[np.ndarray, "point 3"]
+) -> sparse.csr_array:
+    """The matrix (point, dof) that gives each point's displacement along its direction."""
     values = basis.data.reshape(len(directions), -1, 1) * directions[:, None]
     columns = basis.indices.reshape(len(directions), -1, 1) * 3 + np.arange(3, dtype=np.int32)
     return rows_matrix(values, columns, 3 * basis.shape[1])

@@ -1,11 +1,16 @@
-"""A data term made linear: J, N and r of docs/method.md, each already divided by its sd."""
+"""A linearised data term r = J dd + N dz + noise, and its normal equations.
+
+The symbols are those of docs/method.md. Each row is already divided by its sd.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
+from vndm.fit.model.axes import Controls, Hessian, TimeFunction, TimeWeights
 from vndm.geometry.mesh import rows_matrix
 from vndm.geometry.splines import BasisAt
 
@@ -14,30 +19,33 @@ CONSTRAINT_WEIGHT = 1e8
 
 @dataclass(frozen=True)
 class Nuisance:
-    """Unknowns besides the motion, of which each owner (a series, or a tag) has the same few."""
+    """Unknowns z besides the motion: the same few for each group (a series, or a tag)."""
 
-    group: np.ndarray  # per sighting
-    jacobian: np.ndarray  # (sighting, 2, unknown)
-    precision: np.ndarray  # (owner, unknown, unknown)
-    deviation: np.ndarray  # (owner, unknown): the present values minus the prior's mean
-    zero_mean: int | None = None  # an unknown whose mean over the owners is held at zero
+    group: Int[np.ndarray, " datum"]
+    jacobian: Float[np.ndarray, "datum 2 z"]  # N, by the unknowns of the datum's group
+    precision: Float[np.ndarray, "group z z"]  # of the prior
+    deviation: Float[np.ndarray, "group z"]  # the current values minus the prior mean
+    zero_mean: int | None = None  # an unknown whose mean over the groups is held at zero
 
     def matrix(self) -> sparse.csr_array:
+        """N, as a sparse matrix."""
         each = self.jacobian.shape[2]
         columns = np.repeat(self.group, 2)[:, None] * each + np.arange(each)
         return rows_matrix(self.jacobian.reshape(-1, each), columns, self.deviation.size)
 
     def block_operator(self) -> tuple[LinearOperator, sparse.sparray]:
-        """N and N'N, faster than by `matrix` for a few owners. These must be sorted."""
+        """N as an operator, and N'N. Faster than `matrix` for few groups; they must be sorted."""
         groups, each = self.deviation.shape
         ends = 2 * np.searchsorted(self.group, np.arange(1, groups))
         blocks = np.split(self.jacobian.reshape(-1, each), ends)
 
         def times(values: np.ndarray) -> np.ndarray:
+            """N z"""
             by_group = values.reshape(groups, each).astype(self.jacobian.dtype)
             return np.concatenate([a @ b for a, b in zip(blocks, by_group, strict=True)])
 
         def transposed(residual: np.ndarray) -> np.ndarray:
+            """N'r"""
             by_group = np.split(residual.astype(self.jacobian.dtype), ends)
             return np.concatenate(
                 [b @ a for a, b in zip(blocks, by_group, strict=True)], dtype=float
@@ -48,11 +56,12 @@ class Nuisance:
         return LinearOperator(shape, times, transposed, dtype=float), sparse.block_diag(squares)
 
     def prior_precision(self) -> sparse.sparray:
+        """The prior precision of all of z, with a penalty for the `zero_mean` constraint."""
         groups, each = self.deviation.shape
         own = sparse.bsr_array((self.precision, np.arange(groups), np.arange(groups + 1)))
         if self.zero_mean is None:
             return own
-        # By weight, or an owner that sees little could balance all the others.
+        # A weighted mean, or a poorly observed group could offset all the others.
         information = np.bincount(
             self.group, (self.jacobian[..., self.zero_mean] ** 2).sum(axis=1), groups
         )
@@ -64,17 +73,19 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class LinearisedResiduals:
-    """Each gives two equations on the displacement of one material point at one instant."""
+    """r, J and N. A datum gives two equations on u(X, t), with J = directions B(X) T(t)."""
 
     basis: BasisAt  # with one block of controls per instant
-    instant: np.ndarray
-    time_weights: np.ndarray  # (instant, knot)
-    directions: np.ndarray  # (sighting, 2, xyz)
-    residual: np.ndarray  # (sighting, 2)
+    instant: Int[np.ndarray, " datum"]
+    time_weights: TimeWeights
+    directions: Float[np.ndarray, "datum 2 3"]
+    residual: Float[np.ndarray, "datum 2"]
     of_series: Nuisance
     of_tags: Nuisance | None = None
 
-    def weighted(self, weight: np.ndarray) -> "LinearisedResiduals":
+    def weighted(self, weight: Float[np.ndarray, " datum"]) -> "LinearisedResiduals":
+        """A copy with each datum's rows of r, J and N multiplied by its weight."""
+
         def scaled(part: Nuisance) -> Nuisance:
             return replace(part, jacobian=part.jacobian * weight[:, None, None])
 
@@ -88,7 +99,10 @@ class LinearisedResiduals:
 
 
 class NormalEquations:
-    """Products with J, with the nuisance eliminated. Controls are (control, xyz, knot)."""
+    """Matrix-free normal equations in the controls, with z eliminated by a Schur complement.
+
+    With L the prior precision of z, the elimination is M = I - N (N'N + L)^-1 N'.
+    """
 
     def __init__(self, linearised: LinearisedResiduals) -> None:
         self.linearised, basis = linearised, linearised.basis
@@ -110,44 +124,54 @@ class NormalEquations:
         self.nuisance_hessian = (data_hessian + prior).tocsc()
         self.solve_nuisance = splu(self.nuisance_hessian).solve
 
-    def _by_term(self, controls: np.ndarray) -> np.ndarray:
+    def _by_term(self, controls: Controls) -> Float[np.ndarray, "datum term_xyz"]:
+        """The coefficient of each depth polynomial in u, at each datum."""
         by_instant = self.time_weights @ controls.reshape(-1, controls.shape[2]).T.astype(
             np.float32
         )
         return self.surface @ by_instant.reshape(self.surface.shape[1], -1)
 
-    def displacements(self, controls: np.ndarray) -> np.ndarray:
+    def displacements(self, controls: Controls) -> Float[np.ndarray, "datum 3"]:
+        """u(X, t) at each datum."""
         by_term = self._by_term(controls).reshape(len(self.loadings), -1, 3)
         return np.einsum("nt,nti->ni", self.linearised.basis.depth[:, 0], by_term)
 
-    def apply(self, controls: np.ndarray) -> np.ndarray:
+    def apply(self, controls: Controls) -> Float[np.ndarray, " row"]:
+        """J d"""
         return np.einsum("nak,nk->na", self.loadings, self._by_term(controls)).ravel()
 
-    def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
+    def apply_transposed(self, residual: Float[np.ndarray, " row"]) -> Controls:
+        """J'r"""
         by_term = np.einsum("nak,na->nk", self.loadings, residual.reshape(-1, 2).astype(np.float32))
         by_instant = (self.surface.T @ by_term).reshape(len(self.time_weights), -1)
         return (by_instant.T @ self.time_weights).reshape(-1, 3, self.time_weights.shape[1])
 
-    def without_nuisance(self, residual: np.ndarray) -> np.ndarray:
+    def without_nuisance(self, residual: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+        """M r: the part of r that z cannot explain."""
         return residual - self.nuisance @ self.solve_nuisance(self.nuisance.T @ residual)
 
-    def _best_nuisance(self, residual: np.ndarray) -> np.ndarray:
+    def _best_nuisance(self, residual: Float[np.ndarray, " row"]) -> np.ndarray:
+        """The step dz that best explains r under the prior of z, flattened."""
         return self.solve_nuisance(self.nuisance.T @ residual + self.prior_gradient)
 
-    def residual_after(self, step: np.ndarray | None = None) -> np.ndarray:
-        """The residual after a step of the controls, with the nuisance at its best."""
+    def residual_after(self, step: Controls | None = None) -> Float[np.ndarray, " row"]:
+        """r - J step - N dz, for the best dz."""
         residual = self.linearised.residual.ravel() - (0 if step is None else self.apply(step))
         return residual - self.nuisance @ self._best_nuisance(residual)
 
-    def nuisance_steps(self, step: np.ndarray) -> list[np.ndarray]:
+    def nuisance_steps(self, step: Controls) -> list[Float[np.ndarray, "group z"]]:
+        """The best dz after this step of the controls: of the series, then of any tags."""
         flat = self._best_nuisance(self.linearised.residual.ravel() - self.apply(step))
         pieces = np.split(flat, [self.parts[0].deviation.size])
         return [
             p.reshape(part.deviation.shape) for p, part in zip(pieces, self.parts, strict=False)
         ]
 
-    def coupling(self) -> np.ndarray:
-        """C: how strongly each knot is observed. A tag's offset absorbs what never changes."""
+    def coupling(self) -> Float[np.ndarray, "knot knot"]:
+        """C, the temporal factor of J'MJ = H (x) C, scaled to a largest diagonal entry of 1.
+
+        A tag's offset absorbs any constant displacement, so its mean over time is projected out.
+        """
         data, weight = self.linearised, (self.linearised.directions**2).sum(axis=(1, 2))
         total = (
             data.time_weights.T * np.bincount(data.instant, weight, len(data.time_weights))
@@ -160,8 +184,8 @@ class NormalEquations:
         total /= total.diagonal().max() + 1e-12
         return total + 1e-3 * np.eye(len(total))
 
-    def hessian(self, time_function: np.ndarray) -> np.ndarray:
-        """H, of a field whose course in time is `mode`, less what the nuisance could explain."""
+    def hessian(self, time_function: TimeFunction) -> Hessian:
+        """H = J'MJ, for a field that varies in time as `time_function`."""
         data = self.linearised
         amount = (data.time_weights @ time_function).astype(np.float32)[data.instant]
         loadings, weights = self.loadings * amount[:, None, None], self.surface.data.reshape(-1, 16)
@@ -184,9 +208,14 @@ class NormalEquations:
         return total
 
     def _whitened_cross(
-        self, of_series: np.ndarray, of_tags: np.ndarray | None = None
-    ) -> np.ndarray:
-        """L^-1 N'J, where L L' is the nuisance's curvature. Tags are coupled only via series."""
+        self,
+        of_series: Float[np.ndarray, "series_z dof"],
+        of_tags: Float[np.ndarray, "tag_z dof"] | None = None,
+    ) -> Float[np.ndarray, "z dof"]:
+        """R^-1 N'J, where R R' = N'N + L. The arguments are the two parts of N'J.
+
+        Tags are coupled only through the series, so they are eliminated first.
+        """
         count, whole = len(of_series), self.nuisance_hessian
         schur, done = whole[:count, :count].toarray(), []
         if of_tags is not None:
@@ -202,8 +231,12 @@ class NormalEquations:
 
 
 def normal_matrices(
-    columns: np.ndarray, weights: np.ndarray, loadings: np.ndarray, controls: int, series: Nuisance
-) -> tuple[np.ndarray, np.ndarray]:
+    columns: Int[np.ndarray, "datum 16"],
+    weights: Float[np.ndarray, "datum 16"],
+    loadings: Float[np.ndarray, "datum 2 term_xyz"],
+    controls: int,
+    series: Nuisance,
+) -> tuple[Hessian, Float[np.ndarray, "series_z dof"]]:
     """J'J and N'J, where a row of J is 16 spline weights times loadings (term x xyz).
 
     Points of one spline cell share their columns, so each cell is one dense product.

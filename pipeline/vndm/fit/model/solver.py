@@ -4,8 +4,10 @@ docs/method.md states the model in the symbols used here. The data may be tags o
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy.sparse.linalg import LinearOperator, cg
 
+from vndm.fit.model.axes import Coefficients, Controls
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.residuals import NormalEquations
 from vndm.fit.model.spatial_prior import SpatialPrior, WhitenedBasis
@@ -19,7 +21,10 @@ LEARNING_ROUNDS = 3
 
 
 class Solver:
-    """`controls` (control, xyz, knot) is `mean` plus the field of `state` (coordinate, knot)."""
+    """The current estimate d = mean + W coefficients, with its priors and the volume term.
+
+    `controls` is d, and W is the `whitened` basis.
+    """
 
     def __init__(
         self,
@@ -38,8 +43,11 @@ class Solver:
 
     def step(
         self, equations: NormalEquations, whiten: bool = False, learn_space: bool = False
-    ) -> np.ndarray:
-        """Take one step and return it. The first must `whiten`."""
+    ) -> Controls:
+        """Take one Gauss-Newton step, and return the change of the controls.
+
+        `whiten` recomputes W, as the first step must. `learn_space` updates K before that.
+        """
         self.volume.linearise(self.controls, self.time.principal)
         before = self.controls
         if whiten or learn_space:
@@ -53,7 +61,7 @@ class Solver:
         return step
 
     def fix_volume_change(self, bias_sd: float) -> None:
-        """Measure the wall's change of volume at the peak. The next step must `whiten`."""
+        """Estimate gamma from the volume at peak contraction. The next step must `whiten`."""
         peak = int(self.time.principal.argmax())
         self.volume.linearise(self.controls, self.time.principal)
         measured, derivatives = self.volume.mean_change(peak)
@@ -61,38 +69,42 @@ class Solver:
         variance = loadings**2 @ self.variances() @ self.time.modes[peak] ** 2
         self.volume.fix_change(measured, variance + bias_sd**2)
 
-    def trial_step(self, equations: NormalEquations) -> np.ndarray:
-        """The step that other data would ask for, solved closely, and not taken."""
+    def trial_step(self, equations: NormalEquations) -> Controls:
+        """The Gauss-Newton step for other equations, solved more accurately, and not taken."""
         self.volume.linearise(self.controls, self.time.principal)
         return self._expand(self._solve(equations, 0 * self.mean, 3 * CG_STEPS))
 
-    def learn_time(self, equations: NormalEquations, step: np.ndarray) -> None:
+    def learn_time(self, equations: NormalEquations, step: Controls) -> None:
+        """Update P, after `step` was taken on these equations."""
         gradient = self._to_whitened(self._gradient(equations, step))
         self.time.learn(
             self.coefficients, gradient, self.whitened.eigenvalues, self.settings.smoothness
         )
 
-    def _expand(self, coefficients: np.ndarray) -> np.ndarray:
+    def _expand(self, coefficients: Coefficients) -> Controls:
+        """W coefficients"""
         return (self.whitened.to_controls @ coefficients.astype(np.float32)).reshape(
             self.mean.shape
         )
 
-    def _field(self) -> np.ndarray:
+    def _field(self) -> Controls:
+        """mean + W coefficients"""
         return self.mean + self._expand(self.coefficients)
 
-    def _to_whitened(self, gradient: np.ndarray) -> np.ndarray:
+    def _to_whitened(self, gradient: np.ndarray) -> Float[np.ndarray, "coordinate column"]:
+        """W' gradient"""
         flat = gradient.reshape(-1, gradient.shape[-1]).astype(np.float32)
         return (self.whitened.to_controls.T @ flat).astype(float)
 
-    def _gradient(self, equations: NormalEquations, step: np.ndarray) -> np.ndarray:
-        """J'r of the data and the volume term, after a step from where they were made linear."""
+    def _gradient(self, equations: NormalEquations, step: Controls) -> Controls:
+        """J'r of the data and volume terms, after a step from where they were linearised."""
         volume_residual = self.volume.residual - self.volume.apply(step)
         return equations.apply_transposed(
             equations.residual_after(step)
         ) + self.volume.apply_transposed(volume_residual)
 
     def _whiten(self, equations: NormalEquations, learn_space: bool) -> None:
-        """Take the whole curvature to be H (x) C, which is exact for the main course."""
+        """Recompute W and the coefficients, taking J'J as H (x) C, which is exact along a(t)."""
         principal = self.time.principal
         self.time.diagonalise(equations.coupling())
         weight = principal @ self.time.coupling @ principal
@@ -108,16 +120,21 @@ class Solver:
             information = (hessian @ amplitude + gradient) / reduced_chi_squared
             self.space.learn(hessian / reduced_chi_squared, information, LEARNING_ROUNDS)
         self.whitened = WhitenedBasis.of(self.space, hessian / weight)
-        # The new coordinates keep what the data can see of the field; the step restores the rest.
+        # The new basis keeps the observed part of the field; the step restores the rest.
         projected = self._to_whitened(hessian @ deviation / weight)
         self.coefficients = projected / (
             self.whitened.eigenvalues[:, None] + self.time.eigenvalues.min() / 10
         )
 
-    def _solve(self, equations: NormalEquations, taken: np.ndarray, steps: int) -> np.ndarray:
+    def _solve(self, equations: NormalEquations, taken: Controls, steps: int) -> Coefficients:
+        """The change of the coefficients, from at most `steps` of conjugate gradients.
+
+        The controls have already moved by `taken` since they were linearised.
+        """
         time, shape = self.time, self.coefficients.shape
 
         def hessian_product(flat: np.ndarray) -> np.ndarray:
+            """(W'J'JW + I (x) P) x"""
             controls = self._expand(flat.reshape(shape))
             product = equations.apply_transposed(
                 equations.without_nuisance(equations.apply(controls))
@@ -126,6 +143,7 @@ class Solver:
             return (self._to_whitened(product) + flat.reshape(shape) @ time.precision).ravel()
 
         def precondition(flat: np.ndarray) -> np.ndarray:
+            """The inverse of diag(lambda) (x) C + I (x) P, times x."""
             return (flat.reshape(shape) @ time.modes * self.variances() @ time.modes.T).ravel()
 
         gradient = (
@@ -138,6 +156,6 @@ class Solver:
         change = cg(operator, gradient.ravel(), rtol=1e-6, maxiter=steps, M=preconditioner)[0]
         return change.reshape(shape)
 
-    def variances(self) -> np.ndarray:
-        """The posterior's, per (coordinate, temporal mode), in which it is diagonal."""
+    def variances(self) -> Float[np.ndarray, "coordinate mode"]:
+        """The posterior variances 1 / (lambda + mu), in the bases that make it diagonal."""
         return 1 / (self.whitened.eigenvalues[:, None] + self.time.eigenvalues)

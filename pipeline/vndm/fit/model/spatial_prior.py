@@ -1,11 +1,13 @@
-"""K, the prior's covariance in space, with strengths learned by maximising the evidence."""
+"""K, the prior covariance in space, with strengths that maximise the marginal likelihood."""
 
 from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy import linalg, sparse
 
+from vndm.fit.model.axes import Hessian
 from vndm.fit.model.fields import FIELDS, PATCH_FIELDS, Field, FieldKernels
 from vndm.fit.model.global_motions import (
     affine_motions,
@@ -16,23 +18,25 @@ from vndm.fit.model.global_motions import (
 )
 from vndm.fit.model.reference import Reference
 
-# A strength's start counts as this many measurements, so that unseen fields do not vanish.
+# nu: an initial strength counts as this many measurements, so that no field vanishes.
 FIELD_FREEDOM, PATCH_FREEDOM = 3.0, 0.5
-# A fault in one place must not loosen the whole wall, nor set its own patch free.
+# Limits, so that a local fault in the data loosens neither the whole wall nor its patch fully.
 MAX_STRENGTH, MAX_PATCH_STRENGTH = 25.0, 100.0
-PATCH_INFLATION = (
-    6.0  # a patch that stands out is loosened further, since any prior shrinks a lesion
-)
+PATCH_INFLATION = 6.0  # loosens strong patches further, since any prior shrinks a lesion
 JITTER = 1e-5  # H is summed in single precision
 NEGLIGIBLE_EIGENVALUE = 0.003
 UNOBSERVED_STRENGTH = 0.05
 
 
 class SpatialPrior:
-    """Controls are ordered (surface control, depth term, xyz); free ones (term, control, xyz)."""
+    """K = sum_i v_i K_i + U U', for the fields' strengths v and the `fixed` motions U.
+
+    Controls are ordered (surface control, depth term, xyz). The free controls, which keep the apex
+    smooth, are ordered (depth term, control, xyz).
+    """
 
     def __init__(self, reference: Reference, sees_length: bool = True) -> None:
-        """Unless it `sees_length`, the wall shortens much as a usual heart of its contraction."""
+        """Without long-axis planes (`sees_length`), shortening is tied to contraction."""
         self.reference, self.kernel_set = reference, FieldKernels.of(reference)
         self.terms = reference.basis.depth_terms
         self.free = sparse.csr_array(reference.free)
@@ -57,30 +61,33 @@ class SpatialPrior:
             )
         self.fixed = self.global_motions
 
-    def expect_thickening(self, controls: np.ndarray) -> None:
-        """Free the thickening that this mid-wall motion implies, so that K has no say in gamma."""
+    def expect_thickening(self, controls: Float[np.ndarray, "control 3"]) -> None:
+        """Add to U the thickening that this mid-wall motion implies, so K does not bias gamma."""
         self.fixed = np.column_stack([self.global_motions, *thickenings(self.reference, controls)])
 
-    def to_free(self, rows: np.ndarray) -> np.ndarray:
-        """Restrict the rows of a matrix from all controls to those free at the apex."""
+    def to_free(self, rows: Float[np.ndarray, "dof column"]) -> Float[np.ndarray, "free column"]:
+        """A matrix with its rows projected from all controls onto the free ones."""
         restricted = self._to_free_term(rows).reshape(self.free.shape[1], self.terms, 3, -1)
         return restricted.swapaxes(0, 1).reshape(self.terms * self.block, -1)
 
     def _from_free(self, rows: np.ndarray) -> np.ndarray:
-        """One term's rows, from the free controls to (surface control, xyz)."""
+        """One depth term's rows, mapped from the free controls to (surface control, xyz)."""
         return (self.free @ rows.reshape(self.free.shape[1], -1)).reshape(-1, rows.shape[1])
 
     def _to_free_term(self, rows: np.ndarray) -> np.ndarray:
+        """One depth term's rows, projected onto the free controls: `_from_free` transposed."""
         return (self.free.T @ rows.reshape(self.free.shape[0], -1)).reshape(self.block, -1)
 
     def _span(self, term: int) -> slice:
+        """The indices of one depth term among the free controls."""
         return slice(term * self.block, (term + 1) * self.block)
 
-    def _kernel(self, field: Field) -> np.ndarray:
+    def _kernel(self, field: Field) -> Float[np.ndarray, "surface surface"]:
+        """A field's scalar covariance in mm^2, at a strength of 1."""
         return field.start_mm**2 * self.kernel_set.kernels[field.kernel]
 
     def _blocks(self, inflated: bool = False) -> list[np.ndarray]:
-        """The covariance of each depth term's free controls."""
+        """The diagonal blocks of sum_i v_i K_i: one per depth term, on the free controls."""
         patches = self.kernel_set.patches
         excess = (self.patch_strengths - 2 * np.median(self.patch_strengths)).clip(0, 3)
         local = (patches.T * (self.patch_strengths + inflated * PATCH_INFLATION * excess)) @ patches
@@ -95,8 +102,8 @@ class SpatialPrior:
             )
         return [self._to_free_term(self._to_free_term(block).T) for block in blocks]
 
-    def root(self, hessian: np.ndarray) -> np.ndarray:
-        """Columns R with R R' = K, but for detail too faint to matter beside this curvature."""
+    def root(self, hessian: Hessian) -> Float[np.ndarray, "dof rank"]:
+        """R with R R' = K, by pivoted Cholesky, truncated where K is negligible beside H^-1."""
         typical = hessian.diagonal().reshape(-1, self.terms, 3).mean(axis=(0, 2))
         columns = [self.fixed]
         for term, block in enumerate(self._blocks(inflated=True)):
@@ -109,8 +116,8 @@ class SpatialPrior:
             columns.append(own.reshape(len(self.fixed), rank))
         return np.hstack(columns)
 
-    def learn(self, hessian: np.ndarray, gradient: np.ndarray, rounds: int) -> None:
-        """MacKay's updates, from H and the data's pull b on a field that is zero."""
+    def learn(self, hessian: Hessian, gradient: Float[np.ndarray, " dof"], rounds: int) -> None:
+        """Update the strengths by MacKay's rule, from H and the gradient b at a zero field."""
         free_hessian = self.to_free(self.to_free(hessian).T)
         error_covariance = _inverse(
             free_hessian, JITTER * (free_hessian.diagonal() + free_hessian.diagonal().mean())
@@ -127,8 +134,16 @@ class SpatialPrior:
                 marginal_precision, _symmetric_product(marginal_precision, least_squares)
             )
 
-    def _update_strengths(self, marginal_precision: np.ndarray, representer: np.ndarray) -> None:
-        """A field's new strength is its size in the solution over its degrees of freedom."""
+    def _update_strengths(
+        self,
+        marginal_precision: Float[np.ndarray, "free free"],
+        representer: Float[np.ndarray, " free"],
+    ) -> None:
+        """One round of v <- (v^2 g'K_i g + nu v0) / (v trace(G K_i) + nu).
+
+        `marginal_precision` is the lower triangle of G = (K + H^-1)^-1, `representer` is g = G H^-1
+        b, and v0 is the initial strength.
+        """
         lifted = []
         for span in map(self._span, range(self.terms)):
             own = self._from_free(representer[span, None])
@@ -141,7 +156,8 @@ class SpatialPrior:
                 [np.einsum("iajb,iajb->ij", m.reshape(outer.shape), outer) for m in lifted[term]]
             )
 
-        def statistics(field: Field) -> np.ndarray:
+        def statistics(field: Field) -> Float[np.ndarray, "2 surface surface"]:
+            """The terms of g'K_i g and of trace(G K_i), per pair of surface controls."""
             return by_direction[field.term, field.direction] * self._kernel(field)
 
         size, freedom = np.array([statistics(field).sum(axis=(1, 2)) for field in self.fields]).T
@@ -161,8 +177,10 @@ class SpatialPrior:
         self.patch_strengths = self.patch_strengths.clip(max=MAX_PATCH_STRENGTH)
 
 
-def _inverse(matrix: np.ndarray, jitter: np.ndarray) -> np.ndarray:
-    """From lower triangle to lower triangle, with as much jitter as makes the matrix definite."""
+def _inverse(
+    matrix: Float[np.ndarray, "n n"], jitter: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n n"]:
+    """The lower triangle of (matrix + c diag(jitter))^-1, for the least definite c = 1, 10, ..."""
     for attempt in range(8):
         raised = matrix.copy()
         raised[np.diag_indices_from(raised)] += 10.0**attempt * jitter
@@ -173,13 +191,17 @@ def _inverse(matrix: np.ndarray, jitter: np.ndarray) -> np.ndarray:
     return linalg.lapack.dpotri(factor, overwrite_c=True)[0].T
 
 
-def _symmetric_product(lower: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """A product with the symmetric matrix of this lower triangle."""
+def _symmetric_product(
+    lower: Float[np.ndarray, "n n"], vector: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """A x, for the symmetric A with this lower triangle."""
     return linalg.blas.dsymv(1.0, lower.T, vector)
 
 
-def _projected_hessian(root: np.ndarray, hessian: np.ndarray, terms: int) -> np.ndarray:
-    """R' H R, which is cheaper by depth terms since most columns of R lie within one."""
+def _projected_hessian(
+    root: Float[np.ndarray, "dof rank"], hessian: Hessian, terms: int
+) -> Float[np.ndarray, "rank rank"]:
+    """R'HR, computed by depth terms since most columns of R lie within one."""
     term_of_row = np.arange(len(root)) // 3 % terms
     parts = []
     for term in range(terms):
@@ -188,6 +210,7 @@ def _projected_hessian(root: np.ndarray, hessian: np.ndarray, terms: int) -> np.
         parts.append((rows, columns, root[rows][:, columns].T))
 
     def projected(matrix: np.ndarray) -> np.ndarray:
+        """R' times the matrix."""
         total = np.zeros((root.shape[1], matrix.shape[1]))
         for rows, columns, own in parts:
             total[columns] += own @ matrix[rows]
@@ -198,13 +221,14 @@ def _projected_hessian(root: np.ndarray, hessian: np.ndarray, terms: int) -> np.
 
 @dataclass(frozen=True)
 class WhitenedBasis:
-    """Coordinates in which K is the identity and H is diagonal, with `gains` on its diagonal."""
+    """Columns W with W W' = K and W'HW = diag(lambda), the `eigenvalues`."""
 
-    to_controls: np.ndarray  # single precision: products with it are most of a solve's time
-    eigenvalues: np.ndarray
+    to_controls: Float[np.ndarray, "dof coordinate"]  # W, in single precision for speed
+    eigenvalues: Float[np.ndarray, " coordinate"]
 
     @classmethod
-    def of(cls, prior: SpatialPrior, hessian: np.ndarray) -> "WhitenedBasis":
+    def of(cls, prior: SpatialPrior, hessian: Hessian) -> "WhitenedBasis":
+        """The basis from the eigenvectors of R'HR, where R R' = K."""
         root = prior.root(hessian)
         projected = _projected_hessian(root, hessian, prior.terms)
         eigenvalues, vectors = linalg.eigh(

@@ -1,18 +1,23 @@
-"""P, the prior's precision in time: a few courses shared by the whole wall, learned from it."""
+"""P, the prior precision in time, learned as the variances of temporal basis functions."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy import linalg
 
+from vndm.fit.model.axes import Coefficients, Controls
 from vndm.fit.model.timeline import Timeline
 
-WELL_OBSERVED = 1.0  # the gain from which a coordinate has a say
+WELL_OBSERVED = 1.0  # the least eigenvalue of H for a coordinate to be used in learning
 ROUGHNESS_WEIGHT = 3.0
-LEAST_VARIANCE = 1e-5  # of the main one's variance
+LEAST_VARIANCE = 1e-5  # as a share of the largest
 TRIAL_VARIANCES = np.geomspace(1e-6, 300, 103)
 
 
 class TemporalPrior:
-    """`modes` diagonalise both P and the coupling C; `main` is the course a(t), peaking at 1."""
+    """The precision P, and the principal temporal basis function a(t), whose peak is 1.
+
+    The `modes` V and `eigenvalues` mu satisfy V'CV = I and V'PV = diag(mu).
+    """
 
     def __init__(self, timeline: Timeline, time_smoothness: float) -> None:
         differences = timeline.second_differences()
@@ -22,23 +27,29 @@ class TemporalPrior:
         self.principal = np.sin(0.9 * np.pi * share**0.7) ** 2
         self.principal /= self.principal.max()
 
-    def diagonalise(self, coupling: np.ndarray) -> None:
+    def diagonalise(self, coupling: Float[np.ndarray, "knot knot"]) -> None:
+        """Store C, and solve P V = C V diag(mu) for the `modes` and `eigenvalues`."""
         self.coupling = coupling
         self.eigenvalues, self.modes = linalg.eigh(self.precision, coupling)
 
-    def update_principal(self, controls: np.ndarray) -> None:
+    def update_principal(self, controls: Controls) -> None:
+        """Set a(t) to the first principal component in time of the controls."""
         flat = controls.reshape(-1, controls.shape[2])
         principal = np.linalg.eigh(flat.T @ flat)[1][:, -1]
         self.principal = principal / principal[np.abs(principal).argmax()]
 
     def learn(
         self,
-        coefficients: np.ndarray,
-        gradient: np.ndarray,
-        eigenvalues: np.ndarray,
+        coefficients: Coefficients,
+        gradient: Coefficients,
+        eigenvalues: Float[np.ndarray, " coordinate"],
         smoothness: float,
     ) -> None:
-        """Refit to a solution (coordinate, knot) and the data's remaining pull on it."""
+        """Set P from the variance of each basis function that maximises the marginal likelihood.
+
+        The basis functions are the principal components of `coefficients`. `gradient` is that of
+        the log likelihood there, and `eigenvalues` are those of H.
+        """
         weighted = coefficients @ self.coupling
         modes = linalg.eigh(weighted.T @ weighted, self.coupling)[1]
         information = (eigenvalues[:, None] * weighted + gradient) @ modes

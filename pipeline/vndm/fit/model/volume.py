@@ -1,21 +1,25 @@
 """The soft prior on volume: log det F = gamma a(t), with gamma learned from the study."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 from scipy.special import softmax
 
+from vndm.fit.model.axes import Controls, Hessian, TimeFunction
 from vndm.fit.model.reference import Reference, along_directions
 from vndm.geometry.locate import cofactors
 
-MEASUREMENTS = 1500  # what the whole wall counts as, per frame of a 20-frame beat
-ROBUST_SCALE = 0.05
-LINEAR_BELOW = 0.5
+MEASUREMENTS = 1500  # the weight of the whole wall, in points per frame of a 20-frame beat
+ROBUST_SCALE = 0.05  # the residual of log det F at which a point's squared weight halves
+LINEAR_BELOW = 0.5  # the det F below which its logarithm is continued linearly
 INITIAL_SD_FACTOR = 8.0  # times the sd, until gamma has been measured
 # Most walls nearly keep their volume, and some lose much blood: (share, mean, sd) of gamma.
 GAMMA_MIXTURE = np.array([[0.6, -0.005, 0.012], [0.4, -0.07, 0.05]])
 
 
 class VolumeTerm:
+    """The weighted residuals gamma a(t) - log det F at quadrature points. `change` is gamma."""
+
     def __init__(self, reference: Reference, sd: float, knots: int) -> None:
         self.reference = reference
         basis = reference.basis.at(reference.quadrature)
@@ -29,9 +33,10 @@ class VolumeTerm:
         self.change, self.change_sd = 0.0, 0.0
 
     def fix_change(self, measured: float, variance: float) -> None:
-        """Fix gamma from what the data alone say of it, and hold the wall to that.
+        """Set gamma to its posterior mean under `GAMMA_MIXTURE`, and tighten the term.
 
-        Fitted beside the field, gamma would come out low: less thickening is easier to keep even.
+        Fitted jointly with the field, gamma would be biased low: less thickening is easier to keep
+        uniform.
         """
         share, mean, sd = GAMMA_MIXTURE.T
         total = sd**2 + variance
@@ -43,16 +48,16 @@ class VolumeTerm:
         )
         self.weight = self.weight * INITIAL_SD_FACTOR
 
-    def mean_change(self, knot: int) -> tuple[float, np.ndarray]:
-        """The log of the whole wall's volume ratio at a knot, and its slopes (control, xyz)."""
+    def mean_change(self, knot: int) -> tuple[float, Float[np.ndarray, "control 3"]]:
+        """The log of the whole wall's volume ratio at a knot, and its gradient."""
         share = self.at_ed / self.at_ed.sum()
         by_point = np.zeros_like(self.residual)
         by_point[:, knot] = share / self._weights[:, 0]
         ratio = max(float(share @ self._ratio[:, knot]), LINEAR_BELOW)
         return float(np.log(ratio)), self.apply_transposed(by_point)[..., knot]
 
-    def linearise(self, displacement: np.ndarray, time_function: np.ndarray) -> None:
-        """Fix the linearisation at controls (control, xyz, knot), whose main course is `mode`."""
+    def linearise(self, displacement: Controls, time_function: TimeFunction) -> None:
+        """Store the residuals and their Jacobian J at these controls, for a(t) as given."""
         jacobians = self._jacobians(displacement + self.reference.controls[..., None])
         cofactor, determinant = cofactors(jacobians.transpose(1, 3, 2, 0))
         # (u, v, w) is left-handed, so volumes are minus the determinants.
@@ -60,7 +65,7 @@ class VolumeTerm:
         # In logarithms: det F itself would be made more even by making it smaller.
         bounded = np.maximum(ratio, LINEAR_BELOW)
         log_ratio = np.log(bounded) + (ratio - bounded) / LINEAR_BELOW
-        # Where the tags insist on a change of volume, the mask is at fault: let go there.
+        # Down-weight points where the tags demand a change of volume: the mask is wrong there.
         worst = np.abs(log_ratio - self.change * time_function).max(axis=1, keepdims=True)
         weight = self.weight[:, None] / np.sqrt(1 + (worst / ROBUST_SCALE) ** 2)
         scale = -weight / (self.at_ed[:, None] * bounded)
@@ -69,27 +74,31 @@ class VolumeTerm:
         self._weights, self._ratio = weight, ratio
         self.residual = weight * (self.change * time_function - log_ratio)
 
-    def _jacobians(self, controls: np.ndarray) -> np.ndarray:
+    def _jacobians(self, controls: Controls) -> Float[np.ndarray, "uvw point 3 knot"]:
+        """The field's derivatives by the material coordinates, at the quadrature points."""
         flat = self.derivatives @ controls.reshape(len(controls), -1).astype(np.float32)
         return flat.reshape(3, -1, *controls.shape[1:])
 
-    def apply(self, controls: np.ndarray) -> np.ndarray:
+    def apply(self, controls: Controls) -> Float[np.ndarray, "point knot"]:
+        """J d"""
         return np.einsum("aqit,aqit->qt", self.rows, self._jacobians(controls))
 
-    def apply_transposed(self, residual: np.ndarray) -> np.ndarray:
+    def apply_transposed(self, residual: Float[np.ndarray, "point knot"]) -> Controls:
+        """J'r"""
         by_axis = self.rows * residual[:, None].astype(np.float32)
         return (self.derivatives.T @ by_axis.reshape(self.derivatives.shape[0], -1)).reshape(
             -1, *self.rows.shape[2:]
         )
 
-    def typical_rows(self, time_function: np.ndarray) -> sparse.csr_array:
-        """The linearisation for a field whose course in time is `mode`."""
+    def typical_rows(self, time_function: TimeFunction) -> sparse.csr_array:
+        """J (point, dof) averaged over time, for a field that varies as `time_function`."""
         pairs = zip(
             self.by_axis, self.rows @ time_function**2 / np.linalg.norm(time_function), strict=True
         )
         first, second, third = (along_directions(*pair) for pair in pairs)
         return first + second + third
 
-    def hessian(self, time_function: np.ndarray) -> np.ndarray:
+    def hessian(self, time_function: TimeFunction) -> Hessian:
+        """This term's part of H, for a field that varies in time as `time_function`."""
         rows = self.typical_rows(time_function)
         return (rows.T @ rows).toarray()

@@ -1,22 +1,23 @@
-"""What each pixel should show, and what its difference from that says about the tags' angles.
+"""The model of pixel intensity, and the likelihood that it gives the tag phase theta.
 
-A pixel is muscle, with a level and a tag contrast per direction; blood; and whatever lies outside,
-which may carry tags that stand still. Their shares come from the wall's borders, and the levels
-and contrasts from a least-squares fit to the pixels around it. See docs/method.md.
+A pixel mixes muscle, with a level and a tag contrast per direction; blood; and tissue outside,
+which may carry static tags. The shares come from the wall's borders, and the levels and contrasts
+from a local least-squares fit. See docs/method.md.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from vndm.fit.pixels.cells import CellGeometry, Cells, LocalSums
 from vndm.fit.pixels.views import ViewStack
 
 LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
 SLAB = (np.arange(4, dtype=np.float32) + 0.5) / 4 - 0.5
-EDGE_WIDTH_MM = 2.2  # over which a border fades, from blur and from doubt about its place
-LEVEL_RIDGE = 1.5  # pixels' worth of pull on a local level, towards its image's
+EDGE_WIDTH_MM = 2.2  # of a border's ramp, from blur and the uncertainty of its position
+LEVEL_RIDGE = 1.5  # the weight, in pixels, that shrinks a local level towards its image's
 PURITY = (0.6, 0.97)  # the share of muscle from which a pixel begins to count, and counts whole
 OUTLIER_SDS = 3.0
 NOT_ABSORBED = 0.7  # the share of a change of the angles that the fitted levels do not take up
@@ -24,14 +25,16 @@ LEVELS = ("muscle", "first_tags", "second_tags", "blood", "outside", "still_tags
 
 
 class TagProfile:
-    """Per series, the second harmonic and the cross term of its tags, over their fundamental."""
+    """Per series, the `ratios` of the second harmonic and the cross term to the fundamental."""
 
     def __init__(self, stack: ViewStack) -> None:
         self.has_direction = stack.has_direction.astype(np.float32)
         self.ratios = np.zeros((len(stack.views), 2), np.float32)
 
-    def shapes(self, series: np.ndarray, cos: np.ndarray) -> np.ndarray:
-        """From cosines (direction, pixel, cell), each direction's part of the pattern."""
+    def shapes(
+        self, series: Int[np.ndarray, " cell"], cos: Float[np.ndarray, "direction pixel cell"]
+    ) -> Float[np.ndarray, "direction pixel cell"]:
+        """Each direction's part of the tag pattern at unit contrast, from cos theta."""
         second, cross = self.ratios[series].T
         whole = cos + second * (2 * cos * cos - 1) + cross / 2 * cos[0] * cos[1]
         return whole * self.has_direction[series].T[:, None]
@@ -39,22 +42,27 @@ class TagProfile:
 
 @dataclass(frozen=True)
 class PixelModel:
-    """Arrays are (pixel, cell), after an axis of tag directions where they have one."""
+    """Each pixel's measured value, with the tag phases and tissue shares that the fit predicts."""
 
-    values: np.ndarray
-    angles: np.ndarray
-    still_angles: np.ndarray
-    waves: np.ndarray  # (cell, direction, xyz): the deformed tags' wave vectors
-    muscle: np.ndarray
-    blood: np.ndarray
+    values: Float[np.ndarray, "pixel cell"]
+    angles: Float[np.ndarray, "direction pixel cell"]  # theta of the muscle
+    still_angles: Float[np.ndarray, "direction pixel cell"]  # theta of static tissue
+    waves: Float[np.ndarray, "cell direction 3"]  # the deformed wave vectors, k F^-1
+    muscle: Float[np.ndarray, "pixel cell"]
+    blood: Float[np.ndarray, "pixel cell"]
 
 
 def pixels_of(
-    cells: Cells, geometry: CellGeometry, stack: ViewStack, offsets: np.ndarray, edges: np.ndarray
+    cells: Cells,
+    geometry: CellGeometry,
+    stack: ViewStack,
+    offsets: Float[np.ndarray, "2 cell direction"],
+    edges: Float[np.ndarray, "cell 2"],
 ) -> PixelModel:
-    """`offsets` (muscle or still tissue, cell, direction) add to the angles.
+    """The predicted tag phases and tissue shares, integrated through the slice.
 
-    `edges` (cell, 2) moves the borders inwards.
+    `offsets` add to the phases of muscle and of static tissue. `edges` move the inner and outer
+    borders into the wall, in mm.
     """
     series = cells.series
     corners, normal = stack.corners[series].swapaxes(1, 2), stack.normals[series]
@@ -92,25 +100,27 @@ def pixels_of(
 
 @dataclass(frozen=True)
 class LocalLikelihood:
-    """Per cell, on the change of the two angles: log likelihood = pull . x - x' curvature x / 2."""
+    """Per cell, for a change x of its two tag phases: log L = gradient . x - x' hessian x / 2."""
 
-    hessian: np.ndarray  # (cell, 2, 2)
-    gradient: np.ndarray  # (cell, 2)
-    contrast: np.ndarray  # (cell, direction)
-    noise: np.ndarray  # (cell,): the sd of a pixel of its image
+    hessian: Float[np.ndarray, "cell 2 2"]
+    gradient: Float[np.ndarray, "cell 2"]
+    contrast: Float[np.ndarray, "cell direction"]
+    noise: Float[np.ndarray, " cell"]  # the sd of a pixel of its image
 
 
 @dataclass(frozen=True)
 class LocalPhases:
-    """Per direction and cell: how far the tags' phase lies from the model's, up to a turn."""
+    """The locally demodulated tag phase minus the model's, wrapped to (-pi, pi]."""
 
-    residual: np.ndarray
-    precision: np.ndarray  # its precision
-    contrast: np.ndarray
-    noise: np.ndarray  # (cell,)
+    residual: Float[np.ndarray, "direction cell"]
+    precision: Float[np.ndarray, "direction cell"]
+    contrast: Float[np.ndarray, "direction cell"]
+    noise: Float[np.ndarray, " cell"]
 
 
 class Appearance:
+    """Fits the intensity model locally, on one set of cells."""
+
     def __init__(self, cells: Cells, stack: ViewStack) -> None:
         self.cells, self.stack = cells, stack
         self.levels, self.around = (
@@ -120,17 +130,27 @@ class Appearance:
 
     @cached_property
     def near(self) -> LocalSums:
+        """The smallest neighbourhoods, over which the noise is estimated."""
         return LocalSums(self.cells, self.stack, NOISE_NODE_MM)
 
-    def _by_image(self, values: np.ndarray) -> np.ndarray:
+    def _by_image(self, values: Float[np.ndarray, " cell"]) -> Float[np.ndarray, " instant"]:
+        """The sum over each image's cells."""
         return np.bincount(self.cells.instant, values, len(self.stack.times))
 
-    def _image_mean(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    def _image_mean(
+        self, values: Float[np.ndarray, "pixel cell"], weight: Float[np.ndarray, "pixel cell"]
+    ) -> Float[np.ndarray, " cell"]:
+        """For each cell, the weighted mean over its image."""
         sums = self._by_image((values * weight).sum(axis=0)), self._by_image(weight.sum(axis=0))
         return (sums[0] / (sums[1] + 1e-6)).astype(np.float32)[self.cells.instant]
 
-    def _fit_levels(self, pixels: PixelModel, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """(term, cell): local least squares of the pixels on terms (term, pixel, cell)."""
+    def _fit_levels(
+        self,
+        pixels: PixelModel,
+        terms: Float[np.ndarray, "term pixel cell"],
+        weight: Float[np.ndarray, "pixel cell"],
+    ) -> Float[np.ndarray, "term cell"]:
+        """The coefficients of a local ridge regression of the pixel values on `terms`."""
         count, extended = len(terms), np.concatenate([terms, pixels.values[None]])
         first, second = np.triu_indices(count, m=count + 1)
         weighted = terms * weight
@@ -150,11 +170,12 @@ class Appearance:
         )
         return self.levels.interpolate(fitted[..., 0].astype(np.float32)).T
 
-    def _purity(self, pixels: PixelModel) -> np.ndarray:
+    def _purity(self, pixels: PixelModel) -> Float[np.ndarray, "pixel cell"]:
+        """Each pixel's weight, from 0 to 1, by its share of muscle."""
         return ((pixels.muscle - PURITY[0]) / (PURITY[1] - PURITY[0])).clip(0, 1)
 
-    def detrended(self, pixels: PixelModel) -> np.ndarray:
-        """The muscle's pixels less their local level, weighted, for when the angles are unsure."""
+    def detrended(self, pixels: PixelModel) -> Float[np.ndarray, "pixel cell"]:
+        """The pixel values minus their local level, clipped, and weighted by purity."""
         terms = np.stack(
             [pixels.muscle, pixels.blood, (1 - pixels.muscle - pixels.blood).clip(min=0)]
         )
@@ -164,6 +185,7 @@ class Appearance:
         return residual.clip(-limit, limit) * self._purity(pixels)
 
     def local_phases(self, pixels: PixelModel) -> LocalPhases:
+        """The phase residuals, by demodulating the detrended pixels with the model's theta."""
         residual, purity = self.detrended(pixels), self._purity(pixels)
         parts = np.stack([residual * np.cos(pixels.angles), -residual * np.sin(pixels.angles)]).sum(
             axis=2
@@ -178,7 +200,7 @@ class Appearance:
         return LocalPhases(np.arctan2(imaginary, real), precision, contrast, noise)
 
     def phase_likelihood(self, pixels: PixelModel) -> LocalLikelihood:
-        """From the local phase of the tags, which holds up to half their spacing."""
+        """The likelihood from the local phases, valid for errors of up to half a tag spacing."""
         phases = self.local_phases(pixels)
         weight = phases.precision * np.cos(phases.residual / 2.4) ** 2  # far phases count less
         hessian = weight.T[..., None] * np.eye(2, dtype=np.float32)
@@ -187,7 +209,7 @@ class Appearance:
         )
 
     def pixel_likelihood(self, pixels: PixelModel, profile: TagProfile) -> LocalLikelihood:
-        """From each pixel's own difference from the model, with its own weight."""
+        """The Gauss-Newton likelihood from each pixel's residual. Updates weights and `profile`."""
         series, purity = self.cells.series, self._purity(pixels)
         present = profile.has_direction[series].T[:, None]
         cos, sin = np.cos(pixels.angles) * present, np.sin(pixels.angles) * present
@@ -223,6 +245,7 @@ class Appearance:
         residual: np.ndarray,
         weight: np.ndarray,
     ) -> None:
+        """Take one least-squares step on the profile's ratios."""
         second = (contrast[:, None] * (2 * cos * cos - 1)).sum(axis=0)
         for index, term in enumerate((second, contrast.mean(axis=0) * cos[0] * cos[1])):
             gradient, hessian = (

@@ -1,13 +1,14 @@
-"""How the undeformed tags depart from straight lines, as an uneven field bends them.
+"""bend(X): the phase by which an uneven field moves the undeformed tags off straight lines.
 
-Per series and tag direction, the bend is a smooth random field over the wall. It is first measured
-on the first image, which has moved a little already; the fit then tells the two apart.
+Per series and tag direction, it is a smooth random field over the wall. It is first measured on the
+first image, which has moved a little already; the fit then separates bend and motion.
 """
 
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -16,10 +17,10 @@ from vndm.core.arrays import Points, Wall
 from vndm.fit.pixels.views import View
 from vndm.geometry.sampling import farthest_points
 
-LENGTH_MM = 45.0  # over which a bend changes by its own size
+LENGTH_MM = 45.0  # the bends' correlation length
 CENTRES, SMOOTH_MODES = 30, 14
 MODES = SMOOTH_MODES + 2  # with a constant, and a slope through the plane
-WELL_OBSERVED = 9  # the first so many modes tell a bend's size
+WELL_OBSERVED = 9  # a bend's variance is estimated from the first so many modes
 LEAST_SD = 0.04  # radians
 EARLY_MOTION = 0.25  # a bend of this size may as well be the first image's own motion
 FIRST_SD = 2.0
@@ -34,48 +35,60 @@ class BendModes:
     """The leading modes of one series' bends, each scaled to its prior sd."""
 
     view: View
-    centres: np.ndarray  # (centre, 2), in the plane
-    from_kernel: np.ndarray  # (centre, mode)
+    centres: Float[np.ndarray, "centre 2"]  # in the plane
+    from_kernel: Float[np.ndarray, "centre mode"]
 
-    def at(self, places: Points) -> np.ndarray:
-        """(place, mode), for places in the scanner."""
+    def at(self, places: Points) -> Float[np.ndarray, "point mode"]:
+        """The modes' values at positions in the scanner."""
         smooth = _kernel(_in_plane(self.view, places), self.centres) @ self.from_kernel
         height = (places - self.view.heart_from_pixel[:3, 3]) @ self.view.normal
         slope = np.sqrt(2) * height / LENGTH_MM
         return np.column_stack([np.ones(len(places)), smooth, slope]).astype(np.float32)
 
 
-def _in_plane(view: View, places: Points) -> np.ndarray:
+def _in_plane(view: View, places: Points) -> Float[np.ndarray, "point 2"]:
+    """The coordinates along the image's rows and columns, in mm."""
     return places @ (view.heart_from_pixel[:3, :2] / view.spacing_mm)
 
 
-def _kernel(places: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _kernel(
+    places: Float[np.ndarray, "point 2"], centres: Float[np.ndarray, "centre 2"]
+) -> Float[np.ndarray, "point centre"]:
+    """The correlation 1 / (1 + distance^2 / LENGTH_MM^2)."""
     return 1 / (1 + cdist(places, centres, "sqeuclidean") / LENGTH_MM**2)
 
 
 class Bends:
-    """`weights` (series, direction, mode) are in radians."""
+    """All series' bends, as sums of their modes with `weights` in radians."""
 
-    def __init__(self, modes: list[BendModes], weights: np.ndarray) -> None:
+    def __init__(
+        self, modes: list[BendModes], weights: Float[np.ndarray, "series direction mode"]
+    ) -> None:
         self.modes, self.weights = modes, weights
 
-    def terms(self, series: np.ndarray, places: Points) -> np.ndarray:
+    def terms(
+        self, series: Int[np.ndarray, " point"], places: Points
+    ) -> Float[np.ndarray, "point mode"]:
+        """At each position, the values of its series' modes."""
         terms = np.zeros((len(series), MODES), np.float32)
         for number in np.unique(series):
             terms[series == number] = self.modes[number].at(places[series == number])
         return terms
 
-    def angles(self, series: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """(place, direction)"""
+    def angles(
+        self, series: Int[np.ndarray, " point"], terms: Float[np.ndarray, "point mode"]
+    ) -> Float[np.ndarray, "point direction"]:
+        """bend(X) in radians, from the modes' values."""
         return np.einsum("ndk,nk->nd", self.weights.astype(np.float32)[series], terms)
 
-    def variances(self) -> np.ndarray:
-        """Each bend is as large as it has turned out to be, so straight tags are held straight."""
+    def variances(self) -> Float[np.ndarray, "series direction mode"]:
+        """The weights' prior variances. They follow the weights, so straight tags stay straight."""
         size = (self.weights[..., 1:WELL_OBSERVED] ** 2).mean(axis=2, keepdims=True)
         return LEAST_SD**2 + (size + self.weights**2 / 2) * size / (size + EARLY_MOTION**2)
 
 
 def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
+    """The bends measured on each series' first tagged image, in and around the wall."""
     wall = KDTree(ed[1:-1].reshape(-1, 3))
     modes, weights = [], np.zeros((len(views), 2, MODES))
     for view, shift, own in zip(views, shifts, weights, strict=True):
@@ -94,6 +107,7 @@ def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
 
 
 def _modes(view: View, places: Points) -> BendModes:
+    """The kernel's leading eigenfunctions over these positions, by Nystrom's method."""
     centres = _in_plane(view, places[farthest_points(places, CENTRES)])
     values, vectors = np.linalg.eigh(_kernel(centres, centres))
     leading = slice(-1, -SMOOTH_MODES - 1, -1)
@@ -101,22 +115,24 @@ def _modes(view: View, places: Points) -> BendModes:
 
 
 def _unwrap(
-    image: np.ndarray,
-    straight: np.ndarray,
-    terms: np.ndarray,
-    weight: np.ndarray,
-    spacing: np.ndarray,
-) -> np.ndarray:
-    """The modes' weights, from the local phase."""
+    image: Float[np.ndarray, "row column"],
+    straight: Float[np.ndarray, "row column"],
+    terms: Float[np.ndarray, "row column mode"],
+    weight: Float[np.ndarray, "row column"],
+    spacing: Float[np.ndarray, "2"],
+) -> Float[np.ndarray, " mode"]:
+    """The modes' weights that best explain the image's tag phase minus the `straight` phase."""
     sigma, step = WINDOW * spacing, np.maximum(spacing / 2, 1).round().astype(int)
     level = ndimage.gaussian_filter(image, sigma)
     contrast = weight * (image - level) / (level + 0.2 * np.average(level, weights=weight + 1e-9))
     nodes = np.s_[:: step[0], :: step[1]]
 
     def demodulated(estimate: np.ndarray) -> np.ndarray:
+        """The tag contrast times exp(-i theta), under these weights."""
         return contrast * np.exp(-1j * (straight + terms @ estimate))
 
     def refined(estimate: np.ndarray, from_slopes: bool) -> np.ndarray:
+        """The weights after one Gauss-Newton step on the local phase, or on its differences."""
         local, rows = ndimage.gaussian_filter(demodulated(estimate), sigma)[nodes], terms[nodes]
         local /= np.percentile(np.abs(local[weight[nodes] >= weight[nodes].max() / 2]), 75) + 1e-9
         if from_slopes:

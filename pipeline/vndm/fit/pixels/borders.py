@@ -1,12 +1,14 @@
-"""Where the wall really lies in each series: blood loses its tags, and neighbours' stand still.
+"""The wall's borders in each series, and the breath-hold shifts that they imply.
 
-Tag contrast is followed across both borders, sector by sector. What a border's place differs by
-is shared out between the series' shift and the mask's own error, which all series have in common.
+Tag contrast steps at both borders, since blood loses its tags and the tissue outside is static.
+Each sector's step is located, and its offset from the mask is split between the series' shift and
+the segmentation error, which all series share.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
@@ -33,19 +35,20 @@ OUTLIER_SDS = 2.5
 
 @dataclass(frozen=True)
 class Borders:
-    """Measured borders: by how many mm each lies further into the wall than the mask's."""
+    """The measured borders, one per series, sector and surface."""
 
-    series: np.ndarray
-    border: np.ndarray
+    series: Int[np.ndarray, " border"]
+    border: Int[np.ndarray, " border"]  # 0 inner, 1 outer
     place: Points  # at rest
     inward: Points
-    offset: np.ndarray
-    variance: np.ndarray
+    offset: Float[np.ndarray, " border"]  # mm further into the wall than the mask's
+    variance: Float[np.ndarray, " border"]
 
 
 def measure_borders(
     cells: Cells, geometry: CellGeometry, pixels: PixelModel, stack: ViewStack
 ) -> Borders:
+    """The border offsets of all sectors in which the step in tag contrast can be located."""
     sector, groups = _sectors(cells, geometry, stack), len(stack.views) * SECTORS
     usable = geometry.located & (geometry.depths[:, 2] > 2)
     usable &= stack.times[cells.instant] > BLOOD_TAGS_GONE_MS * stack.views[stack.leader].pace
@@ -77,8 +80,8 @@ def measure_borders(
     return Borders(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _sectors(cells: Cells, geometry: CellGeometry, stack: ViewStack) -> np.ndarray:
-    """By the angle, within the plane, at which a cell's muscle lay from the others at rest."""
+def _sectors(cells: Cells, geometry: CellGeometry, stack: ViewStack) -> Int[np.ndarray, " cell"]:
+    """Each cell's sector, by the in-plane angle of its position at rest about the centroid."""
     sector = np.zeros(len(cells.series), int)
     for number, view in enumerate(stack.views):
         own = cells.series == number
@@ -91,9 +94,9 @@ def _sectors(cells: Cells, geometry: CellGeometry, stack: ViewStack) -> np.ndarr
 
 
 def _image_contrasts(
-    cells: Cells, pixels: PixelModel, tags: np.ndarray, stack: ViewStack
-) -> np.ndarray:
-    """Each image's tag contrast in its muscle."""
+    cells: Cells, pixels: PixelModel, tags: Float[np.ndarray, "pixel cell"], stack: ViewStack
+) -> Float[np.ndarray, " instant"]:
+    """Each image's tag contrast in muscle: the regression slope of its pixels on `tags`."""
     one, x, y, xx, xy = (
         np.bincount(cells.instant, (pixels.muscle**2 * term).sum(axis=0), len(stack.times))
         for term in (1, tags, pixels.values, tags * tags, tags * pixels.values)
@@ -102,9 +105,16 @@ def _image_contrasts(
 
 
 def _contrast_profiles(
-    key: np.ndarray, tags: np.ndarray, values: np.ndarray, contrast: np.ndarray, stack: ViewStack
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per (series x sector, bin): the contrast over its image's, times its precision; and that."""
+    key: Int[np.ndarray, " pixel"],
+    tags: Float[np.ndarray, " pixel"],
+    values: Float[np.ndarray, " pixel"],
+    contrast: Float[np.ndarray, " instant"],
+    stack: ViewStack,
+) -> tuple[Float[np.ndarray, "sector bin"], Float[np.ndarray, "sector bin"]]:
+    """p c and p, for the relative tag contrast c in each depth bin and its precision p.
+
+    `key` is each pixel's flat index into (instant, sector, bin). Sectors are those of all series.
+    """
     shape = (len(stack.times), SECTORS, len(BINS))
     one, x, y, xx, xy, yy = (
         np.bincount(key, term, np.prod(shape)).reshape(shape)
@@ -125,9 +135,11 @@ def _contrast_profiles(
 
 
 def _fit_steps(
-    gradient: np.ndarray, precision: np.ndarray, blur: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of the place of a blurred step from no contrast to the muscle's."""
+    gradient: Float[np.ndarray, "sector bin"],
+    precision: Float[np.ndarray, "sector bin"],
+    blur: Float[np.ndarray, " sector"],
+) -> tuple[Float[np.ndarray, " sector"], Float[np.ndarray, " sector"]]:
+    """The posterior mean and variance of the position of a blurred step in each profile."""
     steps = ndtr((BINS - TRIALS_MM[:, None]) / blur[:, None, None])
     # A sector's contrast is about its image's: that counts as one more bin, deep in the wall.
     prior_precision = 10.0
@@ -146,16 +158,16 @@ def _fit_steps(
 
 @dataclass(frozen=True)
 class ShiftPosterior:
-    """The shifts (series, xyz) and the mask's error that explain the borders best."""
+    """The posterior of each series' shift, and of the mask's error as a Gaussian process."""
 
     mean: Points
-    covariance: np.ndarray
+    covariance: Float[np.ndarray, "series 3 3"]
     borders: Borders
     surface_sd_mm: float
-    dual: np.ndarray
+    dual: Float[np.ndarray, " border"]  # the process's weights on the measured borders
 
-    def mask_errors(self, places: Points) -> np.ndarray:
-        """(place, border)"""
+    def mask_errors(self, places: Points) -> Float[np.ndarray, "point 2"]:
+        """The posterior mean of how far the inner and outer borders lie into the mask's wall."""
         kernels = (
             _mask_kernel(places, np.full(len(places), border), self.borders, self.surface_sd_mm)
             for border in (0, 1)
@@ -164,6 +176,7 @@ class ShiftPosterior:
 
 
 def shift_posterior(borders: Borders, shifts: Points, surface_sd_mm: float) -> ShiftPosterior:
+    """The posterior given borders measured under the current `shifts`, with outliers reweighted."""
     count = len(shifts)
     rows = (np.eye(count)[borders.series, :, None] * borders.inward[:, None]).reshape(-1, 3 * count)
     observed = borders.offset + rows @ shifts.ravel()
@@ -181,15 +194,21 @@ def shift_posterior(borders: Borders, shifts: Points, surface_sd_mm: float) -> S
 
 
 def _mask_kernel(
-    places: Points, border: np.ndarray, borders: Borders, surface_sd_mm: float
-) -> np.ndarray:
+    places: Points, border: Int[np.ndarray, " point"], borders: Borders, surface_sd_mm: float
+) -> Float[np.ndarray, "point border"]:
+    """The covariance of the mask's error between these positions and the measured borders."""
     near = np.exp(-cdist(places, borders.place, "sqeuclidean") / (2 * MASK_LENGTH_MM**2))
     variance = surface_sd_mm**2 + ANATOMY_SD_MM**2
     return (border[:, None] == borders.border) * variance[border, None] * (near + 0.7)
 
 
-def _empirical_bayes(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior under the sds, of each shift and of a common one, with the most evidence."""
+def _empirical_bayes(
+    hessian: Float[np.ndarray, "shift shift"], gradient: Float[np.ndarray, " shift"]
+) -> tuple[Float[np.ndarray, " shift"], Float[np.ndarray, "shift shift"]]:
+    """The shifts' posterior mean and covariance, under the prior of highest marginal likelihood.
+
+    The prior has one sd for each series' own shift, and one for a shift common to all.
+    """
     size, candidates = len(gradient), []
     common = np.tile(np.eye(3), (size // 3, size // 3))
     for own_sd in SHIFT_SDS_MM:

@@ -1,13 +1,15 @@
-"""Which material each cell of each image shows, under the present motion."""
+"""The material point X that each cell of an image shows: the solution of y - s = X + u(X, t)."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from vndm.core.arrays import Material, Points, dot
+from vndm.fit.model.axes import Controls, TimeWeights
 from vndm.fit.model.reference import Reference
 from vndm.fit.pixels.views import ViewStack
 from vndm.geometry.locate import HIGHEST, LOWEST, advance, invert
@@ -21,33 +23,38 @@ LOST_MM = 1.5
 
 @dataclass(frozen=True)
 class Cells:
-    instant: np.ndarray
-    series: np.ndarray
-    at: np.ndarray  # (cell, row and column)
-    place: Points  # in the scanner, so before the series' shift is taken off
-    values: np.ndarray  # (cell, pixel)
+    """Blocks of 2 x 2 pixels near the wall, each with its current material coordinates."""
+
+    instant: Int[np.ndarray, " cell"]
+    series: Int[np.ndarray, " cell"]
+    at: Float[np.ndarray, "cell 2"]  # row and column
+    place: Points  # y: in the scanner, before the series' shift is subtracted
+    values: Float[np.ndarray, "cell pixel"]
     material: Material
 
     def only(self, chosen: np.ndarray) -> "Cells":
+        """The cells that a mask or an index array selects."""
         return Cells(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
 @dataclass(frozen=True)
 class CellGeometry:
-    """Per cell. Depths are mm inside the endocardium, the epicardium and the base."""
+    """The deformation at each cell, and the cell's position within the wall."""
 
     basis: BasisAt
-    time_weights: np.ndarray
+    time_weights: TimeWeights
     displacement: Points
     velocity: Points
-    origin: Points  # where the cell's centre was when the tags were laid down
-    inverse_gradient: np.ndarray  # the inverse of F
-    depths: np.ndarray  # (cell, border)
-    inward: np.ndarray  # (cell, border, xyz)
-    located: np.ndarray
+    origin: Points  # X: where the cell's centre was at tagging
+    inverse_gradient: Float[np.ndarray, "cell 3 3"]  # F^-1
+    depths: Float[np.ndarray, "cell 3"]  # mm inside the endocardium, the epicardium and the base
+    inward: Float[np.ndarray, "cell border 3"]  # the unit normals of those borders
+    located: Bool[np.ndarray, " cell"]  # Newton's method has come close to a solution
 
 
 class MaterialLocator:
+    """Inverts the motion: finds the material coordinates of image cells."""
+
     def __init__(self, stack: ViewStack, reference: Reference) -> None:
         self.stack, self.reference = stack, reference
         seeds = material_grid(SEED_GRID)
@@ -55,9 +62,13 @@ class MaterialLocator:
         self.seed_weights = reference.basis.at(self.seeds).matrix()
 
     def seed(
-        self, instants: np.ndarray, displacement: np.ndarray, shifts: Points, band_mm: float
+        self,
+        instants: Int[np.ndarray, " image"],
+        displacement: Float[np.ndarray, "control 3"],
+        shifts: Points,
+        band_mm: float,
     ) -> Cells:
-        """The cells near the wall, each with its nearest seed. `displacement` is of one time."""
+        """The cells near the wall under one displacement, each started at its nearest seed."""
         tree = KDTree(self.seed_weights @ (self.reference.controls + displacement))
         parts = []
         for instant in instants:
@@ -74,12 +85,12 @@ class MaterialLocator:
     def locate(
         self,
         cells: Cells,
-        controls: np.ndarray,
-        time_weights: np.ndarray,
-        rates: np.ndarray,
+        controls: Controls,
+        time_weights: TimeWeights,
+        rates: TimeWeights,
         shifts: Points,
     ) -> tuple[Cells, CellGeometry]:
-        """One Newton step towards each cell's material, which the geometry includes."""
+        """The cells after one Newton step on their material coordinates, and their geometry."""
         used, block = np.unique(cells.instant, return_inverse=True)
         basis = self.reference.basis.at(cells.material, block, len(used)).single()
         time_weights = time_weights[used]
@@ -116,12 +127,13 @@ class MaterialLocator:
 
 
 def joined(parts: list[Cells]) -> Cells:
+    """The concatenation of several sets of cells."""
     columns: Any = zip(*(vars(part).values() for part in parts), strict=True)
     return Cells(*map(np.concatenate, columns))
 
 
 class LocalSums:
-    """Local sums within each image: cells add to a coarse grid of nodes, and read it back."""
+    """Local sums within each image, by bilinear weights A (cell, node) on a coarse grid."""
 
     def __init__(self, cells: Cells, stack: ViewStack, node_mm: float) -> None:
         spacing = np.array([view.spacing_mm for view in stack.views])[cells.series]
@@ -138,11 +150,14 @@ class LocalSums:
         columns = (np.cumsum(used, dtype=np.int32) - 1)[nodes]
         self._weights: sparse.csr_array = rows_matrix(weights, columns, len(self.instant))
 
-    def accumulate(self, values: np.ndarray) -> np.ndarray:
+    def accumulate(self, values: Float[np.ndarray, "cell ..."]) -> Float[np.ndarray, "node ..."]:
+        """A' values: the weighted sum at each node."""
         return (self._weights.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
-    def interpolate(self, values: np.ndarray) -> np.ndarray:
+    def interpolate(self, values: Float[np.ndarray, "node ..."]) -> Float[np.ndarray, "cell ..."]:
+        """A values: the nodes' values at each cell."""
         return (self._weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
-    def sums(self, values: np.ndarray) -> np.ndarray:
+    def sums(self, values: Float[np.ndarray, "cell ..."]) -> Float[np.ndarray, "cell ..."]:
+        """A A' values: the weighted sum around each cell."""
         return self.interpolate(self.accumulate(values))

@@ -1,12 +1,13 @@
-"""Whether the fit has slipped by a tag, by evidence that it did not use.
+"""A cross-check for a slip of the fit by one tag, from information that it did not use.
 
-A fit that is one tag off matches the stripes as well as the right one. So each plane is held
-against optical flow, which knows no pattern and no model, and against the return to the start.
+A fit that is one tag off has as small a residual as the right one. So each plane is compared with
+optical flow, which assumes no pattern and no model, and with the return to the start of the beat.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from vndm.fit.pixels.fit import ImageFit
 from vndm.fit.pixels.flow import flow_at, optical_flow
@@ -15,21 +16,21 @@ from vndm.fit.pixels.views import View
 
 # In tag spacings.
 SLOW, AMBIGUOUS, SLIPPED = 0.3, 0.5, 0.6
-FEWEST_POINTS = 40  # a plane that grazes the wall speaks for little of it
+FEWEST_POINTS = 40  # the least denominator of a share, for planes that graze the wall
 RELAXED = 0.75  # of the beat; by then a ventricle has made most of its way back
 
 
 @dataclass(frozen=True)
 class CrossCheck:
-    """Per image of one series, shares of its wall."""
+    """Per image of one series, the shares of its wall that fail the cross-check."""
 
     view: View
-    slipped: np.ndarray  # put on another tag than the evidence says
-    too_fast: np.ndarray  # nearer to where the next tag was in the image before
+    slipped: Float[np.ndarray, " image"]  # on another tag than the cross-check finds
+    too_fast: Float[np.ndarray, " image"]  # moved over half a tag spacing since the image before
 
 
-def cross_checks(fit: ImageFit, usable: np.ndarray) -> list[CrossCheck]:
-    """`usable` says which of the fit's images have clear tags."""
+def cross_checks(fit: ImageFit, usable: Bool[np.ndarray, " instant"]) -> list[CrossCheck]:
+    """The cross-check of each series. `usable` says which images have clear tags."""
     checks = []
     for series, view in enumerate(fit.stack.views):
         positions = TagLocator(fit, series).positions(wall_seeds(fit, series))
@@ -37,13 +38,16 @@ def cross_checks(fit: ImageFit, usable: np.ndarray) -> list[CrossCheck]:
     return checks
 
 
-def cross_check(view: View, positions: np.ndarray, usable: np.ndarray) -> CrossCheck:
-    """`positions` (image, point, 2) are the fit's, in pixels; `usable` images have clear tags."""
+def cross_check(
+    view: View, positions: Float[np.ndarray, "image point 2"], usable: Bool[np.ndarray, " image"]
+) -> CrossCheck:
+    """The cross-check of the fit's `positions`, in pixels. `usable` images have clear tags."""
     spacing = view.tag_spacing_mm / view.spacing_mm.mean()
     # Line tags show nothing of the motion along them.
     across = view.waves @ view.heart_from_pixel[:3, :2] / (2 * np.pi)
 
     def in_spacings(vectors: np.ndarray) -> np.ndarray:
+        """Each vector's largest component across the tags, in tag spacings."""
         return np.abs(vectors @ across.T).max(axis=-1)
 
     steps = np.diff(positions, axis=0)

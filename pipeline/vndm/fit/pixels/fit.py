@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from tqdm import tqdm
 
@@ -25,8 +26,10 @@ from vndm.geometry.splines import WallBasis
 
 
 class FitStep(NamedTuple):
-    from_phases: bool = False  # from local phases, and not yet from single pixels
-    place: bool = False  # measure the borders first
+    """What one Gauss-Newton step does besides moving the unknowns."""
+
+    from_phases: bool = False  # use the local phases, and not yet single pixels
+    place: bool = False  # first estimate the shifts from the borders
     whiten: bool = False
     learn_space: bool = False
     fix_volume_change: bool = False
@@ -42,15 +45,15 @@ STEPS = (
     FitStep(),
     FitStep(),
 )
-MOST_STARTS, RESTART_MM = 3, 2.5  # a start made this far from the right place is made again
+MOST_STARTS, RESTART_MM = 3, 2.5  # the start is repeated if the shifts then move this far
 BAND_MM, NEAR_WALL_MM = 2.0, 3.0
 BORDER_FRAMES = 2  # every so many frames are enough to place the borders
 EDGE_GRID = (2, 16, 20)
 EDGE_LIMITS_MM = (-1.0, 2.5)
-# Errors are shared by neighbouring pixels, so each counts for this share of what it claims.
+# Neighbouring pixels have correlated errors, so the log likelihood is scaled by this.
 PHASE_TEMPER, PIXEL_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
-BORDER_SD_MM = 0.6  # doubt about which pixels are wall acts as an error of the mask does
+BORDER_SD_MM = 0.6  # uncertainty in which pixels are wall; it adds to the mask's error
 VOLUME_BIAS_SD = 0.03  # from the pixels at the borders, which no number of images improves on
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
@@ -58,7 +61,7 @@ HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 def fit_images(
     ed: Wall, views: list[View], settings: TagFitSettings, surface_sd_mm: float, offset_mm: Vector
 ) -> "ImageFit":
-    """`offset_mm` is roughly where the images lie against the mask."""
+    """The motion fitted to tagged images. `offset_mm` is their rough offset from the mask."""
     reference = Reference(ed, WallBasis(settings.rings, settings.around, settings.depth_terms))
     shifts = np.tile(offset_mm, (len(views), 1))
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
@@ -89,7 +92,7 @@ class ImageFit:
 
     @property
     def offset_mm(self) -> Vector:
-        """What the series' shifts have in common."""
+        """The median of the series' shifts."""
         return np.median(self.term.shift, axis=0)
 
     def start(self) -> None:
@@ -128,7 +131,7 @@ class ImageFit:
         self.pixels = self.term.pixels(self.cells, self.geometry, edges)
 
     def _tempered(self, likelihood: LocalLikelihood, temper: float) -> LocalLikelihood:
-        """No cell is surer than the model is true."""
+        """The likelihood times w, where 1 / (w p) = 1 / (temper p) + model variance."""
         precision = np.trace(likelihood.hessian, axis1=1, axis2=2) / 2
         model_variance = (MODEL_ERROR_MM * self.wave_sizes()) ** 2
         weight = (temper / (1 + temper * precision * model_variance)).astype(np.float32)
@@ -164,11 +167,15 @@ class ImageFit:
         if not (plan.from_phases or last):
             term.clocks.learn()
 
-    def near_wall(self, places: Points) -> np.ndarray:
+    def near_wall(self, places: Points) -> Bool[np.ndarray, " point"]:
+        """Whether each position is within `NEAR_WALL_MM` of the wall at tagging."""
         return np.isfinite(self._wall.query(places, distance_upper_bound=NEAR_WALL_MM)[0])
 
-    def held_out_change_mm(self) -> np.ndarray:
-        """(cell, direction): how the fit's angles change without a fifth of the wall; else NaN."""
+    def held_out_change_mm(self) -> Float[np.ndarray, "cell direction"]:
+        """The change of predicted tag position in a fifth of the wall, refitted without it.
+
+        It is NaN in the other cells.
+        """
         block = np.floor(self.geometry.origin[self.used] / HELD_OUT_BLOCK_MM).astype(int)
         held_out = (block @ [1, 2, 3] + self.cells.series[self.used]) % HELD_OUT_EVERY == 0
         equations = NormalEquations(self.linearised.weighted(1.0 - held_out))
@@ -179,10 +186,12 @@ class ImageFit:
         change[cells] = -np.einsum("ndi,ni->nd", waves, displacements)
         return change
 
-    def wave_sizes(self) -> np.ndarray:
+    def wave_sizes(self) -> Float[np.ndarray, " cell"]:
+        """|k| of each cell's series, in radians per mm."""
         return np.linalg.norm(self.stack.waves[:, 0], axis=1)[self.cells.series]
 
     def motion(self) -> Motion:
+        """The posterior of the displacement field at the output frames."""
         last = np.flatnonzero(np.diff(self.stack.series, append=-1))
         ends = self.term.clocks.warped()[last]
         return Motion.of(self.solver, self.times, ends, self.term.shift, 0.0)

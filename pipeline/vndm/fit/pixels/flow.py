@@ -13,11 +13,13 @@ Flow = Float[np.ndarray, "2 step row column"]
 # Gaussian sds, in tag spacings: one that leaves 2 % of the tags, and that of a local fit.
 WITHOUT_TAGS, WINDOW = 0.45, 1.1
 WARPS = 4
-DAMPING = 0.03  # of the mean squared slope, so that what shows no edge stays as it started
+DAMPING = 0.03  # of the mean squared gradient, so that flat regions keep a flow of zero
 
 
-def blurred(images: np.ndarray, sd: float) -> np.ndarray:
-    """As products with small matrices, which is several times faster than a filter."""
+def blurred(
+    images: Float[np.ndarray, "*image row column"], sd: float
+) -> Float[np.ndarray, "*image row column"]:
+    """The images under a Gaussian blur, by matrix products, which are faster than a filter."""
     down, across = (
         ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sd, axis=0)
         for size in images.shape[-2:]
@@ -26,7 +28,7 @@ def blurred(images: np.ndarray, sd: float) -> np.ndarray:
 
 
 def optical_flow(images: Images, spacing: float) -> Flow:
-    """Of the images less their local mean. It holds for steps of under half a tag spacing."""
+    """The flow of the high-passed images, valid for steps of under half the tag `spacing`."""
     detail = images - blurred(images, WITHOUT_TAGS * spacing)
     power = blurred(detail**2, spacing)
     detail /= np.sqrt(power + 0.3 * power.mean(axis=(1, 2), keepdims=True) + 1e-12)
@@ -34,6 +36,7 @@ def optical_flow(images: Images, spacing: float) -> Flow:
 
 
 def _lucas_kanade(images: Images, window: float) -> Flow:
+    """The flow after `WARPS` damped Gauss-Newton steps, in Gaussian windows of sd `window`."""
     flow = np.zeros((2, len(images) - 1, *images.shape[1:]), np.float32)
     grid = np.indices(images.shape[1:], np.float32)
     for _ in range(WARPS):
@@ -53,8 +56,10 @@ def _lucas_kanade(images: Images, window: float) -> Flow:
     return flow
 
 
-def flow_at(flow: Flow, points: np.ndarray) -> np.ndarray:
-    """Each step's flow at that step's points (step, point, row and column)."""
+def flow_at(
+    flow: Flow, points: Float[np.ndarray, "step point 2"]
+) -> Float[np.ndarray, "step point 2"]:
+    """Each step's flow at that step's points, given as row and column."""
     steps = np.broadcast_to(np.arange(len(points))[:, None], points.shape[:2])
     at = [steps, *np.moveaxis(np.nan_to_num(points), -1, 0)]
     return np.stack([ndimage.map_coordinates(f, at, order=1, mode="nearest") for f in flow], -1)

@@ -13,7 +13,7 @@ Polylines = list[list[np.ndarray]]
 
 
 def tag_lines(fit: ImageFit, series: int) -> Polylines:
-    """The dark lines, as the 3D field alone predicts them. NaN breaks a line."""
+    """Per image, the dark tag lines that the fitted field predicts. NaN breaks a line."""
     view, shift = fit.stack.views[series], fit.term.shift[series]
     centre = view.places(np.array(view.pixels.shape[1:]) / 2)
     reach = float(np.linalg.norm(view.spacing_mm * view.pixels.shape[1:])) / 2
@@ -40,6 +40,7 @@ def tag_lines(fit: ImageFit, series: int) -> Polylines:
 
 
 def wall_outlines(fit: ImageFit, series: int) -> Polylines:
+    """Per image, the contours of the deformed wall, as rows and columns."""
     shape = np.array(fit.stack.views[series].pixels.shape[1:]) // 2
     depth = np.where(fit.geometry.located, fit.geometry.depths.min(axis=1), FAR_OUTSIDE_MM)
     outlines = []

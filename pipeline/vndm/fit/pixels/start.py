@@ -1,16 +1,18 @@
-"""A first motion, found frame by frame, so that no tag is taken for its neighbour.
+"""The initial motion, found frame by frame, so that no tag is taken for its neighbour.
 
-One tag cannot be told from the next, but a whole ventricle can: contraction, twist and shortening
-move each part of each plane by a different share of the spacing, and only the true amounts match
-them all. So each frame searches those amounts widely before a stiff 3D field takes over.
+Tag phase is periodic, but contraction, twist and shortening change it by a different amount in each
+part of each plane, and only the true amounts match everywhere. So each frame has a global search
+over those gross motions, then a local one in a reduced model of the 3D field.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg
 from scipy.stats import norm, qmc
 
+from vndm.fit.model.axes import Controls
 from vndm.fit.model.global_motions import gross_motions
 from vndm.fit.model.solver import Solver
 from vndm.fit.model.volume import VolumeTerm
@@ -21,13 +23,13 @@ from vndm.fit.pixels.term import ImageTerm
 MODES = 110
 BAND_MM = 2.0
 USUAL_BEAT_MS = 850.0
-# The sd of a frame's surprise over that of a whole contraction, per share of the beat that passes:
+# The sd of the process noise over that of a whole contraction, per share of the beat that passes:
 # in any mode, and in each gross motion.
 MODE_RATE, GROSS_RATE = 3.0, 4.0
 MOMENTUM, PERSISTENCE = 0.6, 0.5
 TRIALS, MAXIMISED, REFINED = 512, 12, 3
-DISTINCT = 0.7  # radians, between two trials' phases
-TEMPER = 0.15  # neighbouring cells share their phase, so each counts for less than it claims
+DISTINCT = 0.7  # rms radians between the phases of two distinct maxima
+TEMPER = 0.15  # scales the log likelihood, since neighbouring cells share their phase
 MOST_ROUNDS, CONVERGED = 4, 0.6  # radians
 LEAST_CELLS, MOST_CELLS = 20, 700
 VOLUME_SD = 0.028
@@ -35,15 +37,16 @@ VOLUME_SD = 0.028
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """The prior's leading modes, and the gross motions in terms of them."""
+    """The leading eigenvectors of K, and the gross motions in that basis."""
 
-    modes: np.ndarray  # (control x xyz, mode)
-    gross: np.ndarray  # (mode, motion)
-    trials: np.ndarray  # (motion, trial), with two more motions for what this heart has shown
+    modes: Float[np.ndarray, "dof mode"]
+    gross: Float[np.ndarray, "mode motion"]
+    trials: Float[np.ndarray, "direction trial"]  # along gross motions, peak motion and last step
     volume: VolumeTerm
 
 
 def reduced_model(solver: Solver) -> ReducedModel:
+    """The reduced model of this solver's prior, with standard normal Sobol trials."""
     root = solver.space.root(np.eye(solver.controls[..., 0].size)).astype(np.float32)
     last = root.shape[1] - 1
     modes = root @ linalg.eigh(root.T @ root, subset_by_index=(last - MODES + 1, last))[1]
@@ -55,8 +58,8 @@ def reduced_model(solver: Solver) -> ReducedModel:
     return ReducedModel(modes, gross, trials, VolumeTerm(solver.reference, VOLUME_SD, 1))
 
 
-def track_frames(term: ImageTerm, model: ReducedModel) -> np.ndarray:
-    """The controls (control, xyz, knot)."""
+def track_frames(term: ImageTerm, model: ReducedModel) -> Controls:
+    """The initial controls: each knot is predicted from earlier ones, then fitted to its images."""
     knots, nearest = term.timeline.knots, term.nearest_knots()
     beat_ms = min(USUAL_BEAT_MS, term.stack.views[term.stack.leader].duration_ms)
     states = [np.zeros(MODES)] * 2
@@ -64,7 +67,7 @@ def track_frames(term: ImageTerm, model: ReducedModel) -> np.ndarray:
         step = states[-1] - states[-2]
         peak = max(states, key=lambda state: float(np.linalg.norm(model.modes @ state)))
         expected = states[-1] + MOMENTUM * step
-        # Where no plane sees the wall for a while, it must not drift from its usual path.
+        # Shrink towards a multiple of the peak motion, so that unobserved parts do not drift.
         along_peak = peak * (expected @ peak) / (peak @ peak + 1e-9)
         expected = along_peak + PERSISTENCE * (expected - along_peak)
         gross = np.column_stack([model.gross, peak]) * GROSS_RATE * share
@@ -81,38 +84,44 @@ def track_frames(term: ImageTerm, model: ReducedModel) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Prediction:
-    state: np.ndarray
-    precision: np.ndarray
-    gross: np.ndarray  # (mode, motion), each at its sd
+    """The Gaussian prior on one frame's state, from the earlier frames."""
+
+    state: Float[np.ndarray, " mode"]
+    precision: Float[np.ndarray, "mode mode"]
+    gross: Float[np.ndarray, "mode direction"]  # the search directions, each scaled to its sd
 
 
 @dataclass(frozen=True)
 class _PhaseObjective:
-    """How well the tags match after a step x: sure . cos(miss - rates x) + pull . x - x'Cx / 2."""
+    """The log posterior of a step x: von Mises in the tag phases, and Gaussian in the priors.
 
-    residual: np.ndarray
-    precision: np.ndarray
-    jacobian: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
+    f(x) = precision . cos(residual - jacobian x) + gradient . x - x' hessian x / 2
+    """
 
-    def in_subspace(self, directions: np.ndarray) -> "_PhaseObjective":
-        """The directions need not be independent."""
+    residual: Float[np.ndarray, " phase"]
+    precision: Float[np.ndarray, " phase"]
+    jacobian: Float[np.ndarray, "phase x"]
+    gradient: Float[np.ndarray, " x"]
+    hessian: Float[np.ndarray, "x x"]
+
+    def in_subspace(self, directions: Float[np.ndarray, "x y"]) -> "_PhaseObjective":
+        """The objective in y, where x = directions y. The directions need not be independent."""
         rates, curvature = self.jacobian @ directions, directions.T @ self.hessian @ directions
         curvature += 1e-3 * np.eye(len(curvature))
         return _PhaseObjective(
             self.residual, self.precision, rates, self.gradient @ directions, curvature
         )
 
-    def values(self, steps: np.ndarray) -> np.ndarray:
+    def values(self, steps: Float[np.ndarray, "x trial"]) -> Float[np.ndarray, " trial"]:
+        """f at each step."""
         residual = self.residual[:, None] - self.jacobian.astype(np.float32) @ steps.astype(
             np.float32
         )
         prior = self.gradient @ steps - (steps * (self.hessian @ steps)).sum(axis=0) / 2
         return self.precision @ np.cos(residual) + prior
 
-    def maximise_locally(self, steps: np.ndarray) -> np.ndarray:
-        """Each column to the top of its own hill. One bound on the curvature serves them all."""
+    def maximise_locally(self, steps: Float[np.ndarray, "x trial"]) -> Float[np.ndarray, "x trial"]:
+        """The local maximum of f from each start, by Newton steps with one fixed Hessian."""
         factor = linalg.cho_factor(
             0.8 * (self.jacobian.T * self.precision) @ self.jacobian + self.hessian
         )
@@ -126,11 +135,14 @@ class _PhaseObjective:
             steps = steps + linalg.cho_solve(factor, gradient)
         return steps
 
-    def rms_phase_change(self, step: np.ndarray) -> float:
+    def rms_phase_change(self, step: Float[np.ndarray, " x"]) -> float:
+        """The precision-weighted rms of the phase change that a step makes, in radians."""
         return float(np.sqrt(np.average((self.jacobian @ step) ** 2, weights=self.precision)))
 
-    def best_distinct(self, steps: np.ndarray, count: int) -> np.ndarray:
-        """The best columns that are not alike."""
+    def best_distinct(
+        self, steps: Float[np.ndarray, "x trial"], count: int
+    ) -> Float[np.ndarray, "x best"]:
+        """Up to `count` steps of highest f whose phases differ by over `DISTINCT`."""
         kept: list[np.ndarray] = []
         for step in steps.T[np.argsort(-self.values(steps))[: 4 * count]]:
             if len(kept) < count and all(
@@ -141,8 +153,12 @@ class _PhaseObjective:
 
 
 def _track_frame(
-    term: ImageTerm, model: ReducedModel, instants: np.ndarray, prediction: _Prediction
-) -> np.ndarray:
+    term: ImageTerm,
+    model: ReducedModel,
+    instants: Int[np.ndarray, " image"],
+    prediction: _Prediction,
+) -> Float[np.ndarray, " mode"]:
+    """The most probable state of one frame, given its images and its prediction."""
     state, cells = prediction.state, None
     for _ in range(MOST_ROUNDS):
         controls = (model.modes @ state).reshape(-1, 3, 1)
@@ -166,8 +182,13 @@ def _track_frame(
 
 
 def _phase_objective(
-    term: ImageTerm, model: ReducedModel, cells: Cells, state: np.ndarray, prediction: _Prediction
+    term: ImageTerm,
+    model: ReducedModel,
+    cells: Cells,
+    state: Float[np.ndarray, " mode"],
+    prediction: _Prediction,
 ) -> _PhaseObjective:
+    """The objective about `state`, from the cells' phases, the volume term and the prediction."""
     controls, one = (model.modes @ state).reshape(-1, 3, 1), np.ones(1)
     cells, geometry = _locate(term, _locate(term, cells, controls)[0], controls)
     pixels = term.pixels(cells, geometry)
@@ -188,7 +209,9 @@ def _phase_objective(
     )
 
 
-def _locate(term: ImageTerm, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
-    """Images near a knot are taken to be at it."""
+def _locate(
+    term: ImageTerm, cells: Cells, controls: Float[np.ndarray, "control 3 1"]
+) -> tuple[Cells, CellGeometry]:
+    """The cells after one Newton step, and their geometry, with all images put at one knot."""
     time_weights = np.ones((len(term.stack.times), 1))
     return term.locator.locate(cells, controls, time_weights, 0 * time_weights, term.shift)

@@ -1,8 +1,10 @@
-"""The data term of images: each pixel's tag angle is that of the place its muscle came from."""
+"""The data term of images: a pixel's tag phase is theta = k . (X + s) + phi + bend(X)."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from vndm.core.arrays import Points
+from vndm.fit.model.axes import Controls
 from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations, Nuisance
@@ -16,11 +18,11 @@ EARLY_SHARE = 0.6
 BEND_STEP = 1.0  # radians
 FASTEST = 0.3  # by this share a series' heart rate may differ from the leader's
 NEWTON_STEPS = 2
-LEAST_PRECISION = 1e-3  # of the median, for a cell to be worth its cost
+LEAST_PRECISION = 1e-3  # of the median; cells with less are dropped
 
 
 class ImageTerm:
-    """Unknown besides the motion, per series: its shift, its clock, and the bends of its tags."""
+    """The images, with each series' nuisance unknowns: its shift, its clock and its bends."""
 
     def __init__(
         self, stack: ViewStack, reference: Reference, shifts: Points, bends: Bends
@@ -33,23 +35,26 @@ class ImageTerm:
             self.clocks, shifts, np.tile(1e-4 * np.eye(3), (len(shifts), 1, 1))
         )
         times = stack.views[stack.leader].times_ms
-        # Tying an early first image to the second tells motion from a bend of the tags.
+        # Tying an early first image to the second separates motion from a bend of the tags.
         early = times[0] < EARLY_SHARE * times[1]
         self.timeline = Timeline.covering(times, float(self.clocks.warped().max()), early)
 
     @property
     def shift(self) -> Points:
+        """Each series' breath-hold shift s."""
         return self.breath_holds.shift
 
-    def nearest_knots(self) -> np.ndarray:
+    def nearest_knots(self) -> Int[np.ndarray, " instant"]:
+        """The index of the knot nearest in time to each image."""
         return np.abs(self.clocks.warped()[:, None] - self.timeline.knots).argmin(axis=1)
 
-    def locate(self, cells: Cells, controls: np.ndarray) -> tuple[Cells, CellGeometry]:
+    def locate(self, cells: Cells, controls: Controls) -> tuple[Cells, CellGeometry]:
+        """The cells after one Newton step on their material coordinates, and their geometry."""
         time_weights, rates = (self.clocks.weights(self.timeline, order) for order in (0, 1))
         return self.locator.locate(cells, controls, time_weights, rates, self.shift)
 
-    def cells(self, controls: np.ndarray, band_mm: float, every: int = 1) -> Cells:
-        """The cells of all images that lie within `band_mm` of the wall."""
+    def cells(self, controls: Controls, band_mm: float, every: int = 1) -> Cells:
+        """The cells within `band_mm` of the deformed wall, in the images of `every` n-th knot."""
         knots, parts = self.nearest_knots(), []
         for knot in np.unique(knots)[every - 1 :: every]:
             instants = np.flatnonzero(knots == knot)
@@ -61,13 +66,16 @@ class ImageTerm:
             cells = cells.only(geometry.depths.min(axis=1) > -band_mm)
         return cells
 
-    def bend_at(self, series: np.ndarray, places: Points) -> np.ndarray:
-        """(place, direction): the bend of the tags that were laid down at these scanner places."""
+    def bend_at(
+        self, series: Int[np.ndarray, " point"], places: Points
+    ) -> Float[np.ndarray, "point direction"]:
+        """The bend, in radians, of the tags that were laid down at these scanner positions."""
         return self.bends.angles(series, self.bends.terms(series, places))
 
     def pixels(
-        self, cells: Cells, geometry: CellGeometry, edges: np.ndarray | None = None
+        self, cells: Cells, geometry: CellGeometry, edges: Float[np.ndarray, "cell 2"] | None = None
     ) -> PixelModel:
+        """The predicted tag phases and tissue shares. `edges` move the borders into the wall."""
         offsets = np.stack(
             [
                 self.bend_at(cells.series, places)
@@ -80,8 +88,8 @@ class ImageTerm:
 
     def linearise(
         self, cells: Cells, geometry: CellGeometry, pixels: PixelModel, likelihood: LocalLikelihood
-    ) -> tuple[LinearisedResiduals, np.ndarray]:
-        """Also which cells they are."""
+    ) -> tuple[LinearisedResiduals, Bool[np.ndarray, " cell"]]:
+        """The linearised residuals, and the mask of the cells used."""
         size = np.trace(likelihood.hessian, axis1=1, axis2=2)
         used = size > LEAST_PRECISION * np.median(size[size > 0])
         root, residual = _square_root(likelihood.hessian[used], likelihood.gradient[used])
@@ -109,13 +117,16 @@ class ImageTerm:
         )
         return linearised, used
 
-    def update(self, equations: NormalEquations, step: np.ndarray) -> None:
+    def update(self, equations: NormalEquations, step: Controls) -> None:
+        """Move the shifts, clocks and bends to their best values after this step of the field."""
         steps = self.breath_holds.update(equations.nuisance_steps(step)[0])
         self.bends.weights += steps.clip(-BEND_STEP, BEND_STEP).reshape(self.bends.weights.shape)
 
 
-def _square_root(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Upper triangles R and residuals r, with R'R the curvature and R'r the pull."""
+def _square_root(
+    hessian: Float[np.ndarray, "cell 2 2"], gradient: Float[np.ndarray, "cell 2"]
+) -> tuple[Float[np.ndarray, "cell 2 2"], Float[np.ndarray, "cell 2"]]:
+    """Per cell, the upper triangle R and the residual r with R'R = hessian and R'r = gradient."""
     tiny = 1e-4 * np.trace(hessian, axis1=1, axis2=2)
     root = np.zeros_like(hessian)
     root[:, 0, 0] = np.sqrt(hessian[:, 0, 0] + tiny)

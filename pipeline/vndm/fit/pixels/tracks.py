@@ -1,8 +1,9 @@
-"""The tags as each image shows them: the fit's prediction, corrected by the pixels around it."""
+"""Tag tracks measured in the images: the fit's prediction, corrected by the nearby pixels."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from vndm.core.arrays import Points
@@ -13,21 +14,21 @@ SEED_MM = 3.0
 CORRECTION_SD_MM = 1.0
 ROUNDS = 3
 REACH_PIXELS = 2.2
-OUTSIDE_MM = 0.8  # how far outside the wall a tag is still seen
+OUTSIDE_MM = 0.8  # how far outside the wall a tag is still tracked
 LEAST_PIXELS = 30
 FADED_CONTRAST = 0.45  # of the noise
 
 
 @dataclass(frozen=True)
 class Corrections:
-    """Per cell and tag direction: how far the image's angles lie from the fit's, in mm."""
+    """The measured tag phase minus the fit's, divided by |k|, and its sd."""
 
-    mm: np.ndarray
-    sd_mm: np.ndarray
+    mm: Float[np.ndarray, "cell direction"]
+    sd_mm: Float[np.ndarray, "cell direction"]
 
 
 def measure_corrections(fit: ImageFit) -> Corrections:
-    """Each image alone: a smooth change of its angles is fitted, with no 3D model."""
+    """The smooth change of tag phase that best fits each image on its own, with no 3D model."""
     fit.look()
     local, wave = fit.appearance.around, fit.wave_sizes()[:, None]
     change = np.zeros((len(wave), 2), np.float32)
@@ -45,8 +46,8 @@ def measure_corrections(fit: ImageFit) -> Corrections:
     )
 
 
-def faded_images(fit: ImageFit) -> np.ndarray:
-    """Per image: 1 if its tags are too faint to use, -1 if not, 0 if the wall has left it."""
+def faded_images(fit: ImageFit) -> Float[np.ndarray, " instant"]:
+    """Per image: 1 if its tags are too faint to use, -1 if not, 0 if it shows too little wall."""
     cells, weight = fit.cells, (fit.pixels.muscle**2).sum(axis=0)
     directions = fit.stack.has_direction[cells.series].sum(axis=1)
     ratio = fit.likelihood.contrast.sum(axis=1) / directions / fit.likelihood.noise
@@ -57,7 +58,7 @@ def faded_images(fit: ImageFit) -> np.ndarray:
 
 
 def wall_seeds(fit: ImageFit, series: int) -> Points:
-    """Points spread over the wall that a series' plane cut when the tags were laid down."""
+    """A grid of points in the wall, in a series' plane at tagging."""
     view = fit.stack.views[series]
     ticks = (
         np.arange(0, size - 1, SEED_MM / step)
@@ -70,7 +71,7 @@ def wall_seeds(fit: ImageFit, series: int) -> Points:
 
 
 class TagLocator:
-    """Finds where, in each image of one series, the line through a point of the plane lies."""
+    """Finds where material lines along the plane's normal cross each image of one series."""
 
     def __init__(self, fit: ImageFit, series: int) -> None:
         self.fit, self.series, self.view = fit, series, fit.stack.views[series]
@@ -82,18 +83,20 @@ class TagLocator:
         self.cells = [np.flatnonzero(usable & (fit.cells.instant == one)) for one in instants]
         self.trees = [KDTree(geometry.origin[own] @ self.to_pixels.T) for own in self.cells]
 
-    def nearest(self, seeds: Points) -> np.ndarray:
-        """(frame, seed): the cell that shows each, or -1."""
+    def nearest(self, seeds: Points) -> Int[np.ndarray, "frame point"]:
+        """The index of the cell that shows each seed's line, or -1."""
         at, reach = seeds @ self.to_pixels.T, 2 * REACH_PIXELS
         found = (tree.query(at, distance_upper_bound=reach)[1] for tree in self.trees)
         return np.stack(
             [np.append(own, -1)[one] for own, one in zip(self.cells, found, strict=True)]
         )
 
-    def positions(self, seeds: Points, moved_mm: np.ndarray | None = None) -> np.ndarray:
-        """(frame, seed, row and column), NaN where not in the wall.
+    def positions(
+        self, seeds: Points, moved_mm: Float[np.ndarray, "frame point 3"] | None = None
+    ) -> Float[np.ndarray, "frame point 2"]:
+        """The row and column of each seed's line, or NaN where it is not in the wall.
 
-        `moved_mm` (frame, seed, xyz) corrects where the muscle near each seed came from.
+        `moved_mm` corrects the position at tagging of the muscle near each seed.
         """
         cell, geometry = self.nearest(seeds), self.fit.geometry
         jacobian = self.to_pixels @ geometry.inverse_gradient[cell] @ self.to_heart + 1e-6 * np.eye(
@@ -115,15 +118,15 @@ class TagLocator:
 
 @dataclass(frozen=True)
 class PlaneTracks:
-    """On the plane's series with the most images, where its images show them."""
+    """One plane's tracks, at the times and in the scanner positions of its longest series."""
 
     series: int
     seeds: Points
-    points: np.ndarray  # (frame, tag, xyz), NaN where not seen
+    points: Float[np.ndarray, "frame tag 3"]  # NaN where not in the wall
 
 
 def plane_tracks(fit: ImageFit, corrections: Corrections, plane: str) -> PlaneTracks:
-    """Line tags in two series each correct their own direction."""
+    """The corrected tracks of a plane. Two series of line tags each correct their own direction."""
     members = [number for number, view in enumerate(fit.stack.views) if view.plane == plane]
     members.sort(key=lambda number: -len(fit.stack.views[number].times_ms))
     seeds, locators = wall_seeds(fit, members[0]), [TagLocator(fit, number) for number in members]

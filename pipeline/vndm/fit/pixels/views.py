@@ -1,8 +1,9 @@
-"""A scan's series as the fit sees them: in the heart frame, cropped, and cut into small cells."""
+"""A scan's series prepared for the fit: in the heart frame, cropped, and cut into cells."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from vndm.core.arrays import Affine, Points, Vector, Wall, transform, unit
 from vndm.geometry.planes import is_short_axis
@@ -17,66 +18,74 @@ LEAST_WALL_SHARE = 0.01  # of the mesh's points within the slice, for a plane to
 
 @dataclass(frozen=True)
 class View:
-    """The tags' angles at a place y of the scanner are `waves @ y + phases`, but for their bend."""
+    """One tagged series. Straight tags have the phase `waves @ y + phases` at a position y."""
 
     name: str
     plane: str
-    pixels: np.ndarray  # (frame, row, column), scaled so that tissue is about 1
-    times_ms: np.ndarray
+    pixels: Float[np.ndarray, "image row column"]  # scaled so that tissue is about 1
+    times_ms: Float[np.ndarray, " image"]
     heart_from_pixel: Affine
     thickness_mm: float
-    waves: np.ndarray  # (direction, xyz)
-    phases: np.ndarray
+    waves: Float[np.ndarray, "direction 3"]  # k
+    phases: Float[np.ndarray, " direction"]  # phi
     beat_ms: float | None
     duration_ms: float
     unused_ms: tuple[float, ...]
     first_tagged: int
 
     @property
-    def frame_times_ms(self) -> np.ndarray:
-        """Of every image of the series, used or not."""
+    def frame_times_ms(self) -> Float[np.ndarray, " frame"]:
+        """The times of all the series' images, used or not."""
         return np.sort(np.append(self.times_ms, self.unused_ms))
 
     @property
-    def frames(self) -> np.ndarray:
+    def frames(self) -> Int[np.ndarray, " image"]:
         """The used images' frame numbers."""
         return np.searchsorted(self.frame_times_ms, self.times_ms)
 
     @property
     def tag_spacing_mm(self) -> float:
+        """2 pi / |k|"""
         return float(2 * np.pi / np.linalg.norm(self.waves[0]))
 
     @property
     def normal(self) -> Vector:
+        """The plane's unit normal."""
         return unit(self.heart_from_pixel[:3, 2])
 
     @property
     def is_sax(self) -> bool:
+        """Whether it is a short-axis plane."""
         return bool(is_short_axis(self.normal))
 
     @property
     def pace(self) -> float:
+        """`pace_of` this series' beat."""
         return pace_of(self.duration_ms)
 
     @property
-    def spacing_mm(self) -> np.ndarray:
+    def spacing_mm(self) -> Float[np.ndarray, "2"]:
+        """The distances between rows and between columns."""
         return np.linalg.norm(self.heart_from_pixel[:3, :2], axis=0)
 
-    def places(self, at: np.ndarray) -> Points:
-        """From (..., row and column) to the heart frame."""
+    def places(self, at: Float[np.ndarray, "*point 2"]) -> Points:
+        """The positions in the heart frame of these rows and columns."""
         return at @ self.heart_from_pixel[:3, :2].T + self.heart_from_pixel[:3, 3]
 
-    def pixels_at(self, places: np.ndarray) -> np.ndarray:
+    def pixels_at(self, places: Float[np.ndarray, "*point 3"]) -> Float[np.ndarray, "*point 2"]:
+        """The rows and columns of these positions, projected onto the plane."""
         return transform(np.linalg.inv(self.heart_from_pixel), places)[..., :2]
 
 
 def pace_of(beat_ms: float) -> float:
-    """1 for a person; less for an animal, whose blood flows and mixes in a shorter beat."""
+    """The factor on human times of blood flow: 1 for a person, less for an animal's short beat."""
     return min(1.0, beat_ms / SHORT_BEAT_MS)
 
 
-def crop_about(series: Series, centre_mm: Vector, width_mm: float) -> np.ndarray:
-    """The images where they come nearest to a place in the world, or whole if that is outside."""
+def crop_about(
+    series: Series, centre_mm: Vector, width_mm: float
+) -> Float[np.ndarray, "frame row column"]:
+    """The images cropped about a world position, or whole if it lies outside them."""
     centre = transform(np.linalg.inv(series.world_from_pixel), centre_mm)[:2]
     half = width_mm / 2 / np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
     (top, left), (bottom, right) = (
@@ -87,7 +96,7 @@ def crop_about(series: Series, centre_mm: Vector, width_mm: float) -> np.ndarray
 
 
 def view_of(tagged: TaggedSeries, heart_from_world: Affine, ed: Wall) -> View | None:
-    """None where the plane misses the wall."""
+    """The series cropped to the wall and binned, or None if its plane does not cut the wall."""
     series = tagged.series
     heart_from_pixel = heart_from_world @ series.world_from_pixel
     at = transform(np.linalg.inv(heart_from_pixel), ed[:, 1:].reshape(-1, 3))
@@ -125,7 +134,9 @@ def view_of(tagged: TaggedSeries, heart_from_world: Affine, ed: Wall) -> View | 
     )
 
 
-def _binned(pixels: np.ndarray, binning: np.ndarray) -> np.ndarray:
+def _binned(
+    pixels: Float[np.ndarray, "image row column"], binning: Int[np.ndarray, "2"]
+) -> np.ndarray:
     """Means over blocks, cut to an even number of rows and columns."""
     rows, columns = np.array(pixels.shape[1:]) // binning // 2 * 2
     kept = pixels[:, : rows * binning[0], : columns * binning[1]]
@@ -133,7 +144,7 @@ def _binned(pixels: np.ndarray, binning: np.ndarray) -> np.ndarray:
 
 
 class ViewStack:
-    """All views' figures as arrays. An instant is one image; a cell is 2 x 2 of its pixels."""
+    """All views' geometry and tag patterns, stacked as arrays. The `leader` has the most frames."""
 
     def __init__(self, views: list[View]) -> None:
         self.views = views
@@ -152,13 +163,15 @@ class ViewStack:
         self.corners = np.array([corners @ v.heart_from_pixel[:3, :2].T for v in views], np.float32)
         self.leader = max(range(len(views)), key=lambda n: (len(views[n].frame_times_ms), -n))
 
-    def faster_than_leader(self) -> np.ndarray:
+    def faster_than_leader(self) -> Float[np.ndarray, " series"]:
         """Each series' heart rate over the leader's, minus 1; 0 where the headers do not tell."""
         beats = np.array([view.beat_ms or np.nan for view in self.views])
         return np.nan_to_num(beats[self.leader] / beats - 1)
 
-    def cells(self, instant: int) -> tuple[np.ndarray, Points, np.ndarray]:
-        """Each cell's (row, column) at its centre, its place, and its four pixels."""
+    def cells(
+        self, instant: int
+    ) -> tuple[Float[np.ndarray, "cell 2"], Points, Float[np.ndarray, "cell 4"]]:
+        """Each cell's central row and column, its position, and its four pixel values."""
         view = self.views[self.series[instant]]
         image = view.pixels[instant - np.searchsorted(self.series, self.series[instant])]
         rows, columns = image.shape[0] // 2, image.shape[1] // 2

@@ -1,6 +1,7 @@
-"""The fit to tracked tags: which steps are taken, and how much each sighting counts."""
+"""The fit to tracked tags: the order of its steps, and the weight of each position."""
 
 import numpy as np
+from jaxtyping import Float
 
 from vndm.alignment.shifts import FINE_MASK_SD_MM, footprint_shifts, no_shifts
 from vndm.core.arrays import Trajectory, Wall
@@ -17,7 +18,7 @@ from vndm.geometry.splines import WallBasis
 from vndm.tags.observations import Observations
 
 START_NOISE_MM = 0.6
-NOISE_STEP = 3.0  # trusted any faster, what the fit has yet to explain would pass for detail
+NOISE_STEP = 3.0  # if the noise sd fell by more per step, misfit would be learned as detail
 NOISE_FLOOR_MM = 0.08  # what the splines cannot follow even in exact data
 OUTLIER_SDS, OUTLIER_FLOOR_MM = 4.0, 0.25
 LEARN_SPACE_AT = (2, 4)
@@ -30,19 +31,19 @@ VOLUME_BIAS_SD = 0.008  # what no number of tags improves on
 def fit_motion(
     ed: Wall, observations: Observations, settings: TagFitSettings, guess: Trajectory | None = None
 ) -> Motion:
-    """With a `guess`, the fit starts there and the prior is on the departure from it."""
+    """The motion fitted to tracked tags. A `guess` is both the start and the prior mean."""
     return fit_tracks(ed, observations, settings, guess).motion()
 
 
 def leading_plane(observations: Observations) -> int:
-    """The plane with the most frames, whose times are the output's."""
+    """The index of the plane with the most frames, whose times are the output's."""
     assert observations.times_ms is not None
     times = observations.times_ms
     return int(np.lexsort((-np.nanmin(times, axis=0), np.isfinite(times).sum(axis=0)))[-1])
 
 
-def _timing(observations: Observations) -> tuple[np.ndarray, Timeline, Clocks]:
-    """The output's times, the knots, and a clock per plane."""
+def _timing(observations: Observations) -> tuple[Float[np.ndarray, " frame"], Timeline, Clocks]:
+    """The output's times, the timeline, and a clock per plane."""
     planes, frames = len(observations.normals), observations.frames
     if observations.times_ms is None:
         times = np.arange(float(frames))
@@ -63,6 +64,7 @@ def fit_tracks(
     guess: Trajectory | None = None,
     surface_sd_mm: float = FINE_MASK_SD_MM,
 ) -> "TrackFit":
+    """As `fit_motion`, but returns the whole fit, which also gives residuals."""
     if not observations.on_mesh_lines:  # those race along the wall near the apex, with no fault
         observations = without_jumps(observations)
     chosen = np.sort(farthest_points(observations.first_seen(), settings.max_tags))
@@ -84,16 +86,20 @@ def fit_tracks(
 
 
 class TrackFit:
-    """The unknowns, and the tags' misses under their present values."""
+    """The unknowns of a fit to tracked tags, and the estimated sd of the tracking `noise`."""
 
-    def __init__(self, lines: MaterialLines, solver: Solver, times: np.ndarray) -> None:
+    def __init__(
+        self, lines: MaterialLines, solver: Solver, times: Float[np.ndarray, " frame"]
+    ) -> None:
         self.lines, self.solver, self.times = lines, solver, times
         self.observations, self.noise = lines.observations, START_NOISE_MM
 
     def _linearise(self) -> LinearisedResiduals:
+        """The unweighted residuals at the current estimate."""
         return self.lines.linearise(self.solver.controls, self.solver.timeline)
 
     def step(self, number: int, last: bool) -> None:
+        """Take Gauss-Newton step `number`, and update the noise and priors that are due."""
         linearised = self._linearise()
         if number in LEARN_SPACE_AT:
             lengths = np.linalg.norm(linearised.residual[~self.lines.is_first], axis=1)
@@ -110,20 +116,23 @@ class TrackFit:
         if number and not last:
             self.solver.learn_time(equations, step)
 
-    def _weights(self, linearised: LinearisedResiduals, robust: bool = True) -> np.ndarray:
-        """1 / sd per sighting, falling off for outliers. First sightings anchor the lines."""
+    def _weights(
+        self, linearised: LinearisedResiduals, robust: bool = True
+    ) -> Float[np.ndarray, " datum"]:
+        """1 / sd per position, reduced for outliers other than a tag's first position."""
         lengths = np.linalg.norm(linearised.residual, axis=1) * (robust & ~self.lines.is_first)
         scale = OUTLIER_SDS * max(self.noise, OUTLIER_FLOOR_MM)
         return 1 / (self.noise * (1 + (lengths / scale) ** 2))
 
     def motion(self) -> Motion:
+        """The posterior of the displacement field at the output frames."""
         lines, on_mesh_lines = self.lines, self.observations.on_mesh_lines
         times = lines.clocks.warped()[lines.instant]
         ends = np.array([times[lines.plane == plane].max() for plane in np.unique(lines.plane)])
         return Motion.of(self.solver, self.times, ends, lines.shift, self.noise, on_mesh_lines)
 
-    def _distances(self, change: np.ndarray) -> np.ndarray:
-        """(frame, tag): how far each later sighting lies from the line through the first one."""
+    def _distances(self, change: Float[np.ndarray, "datum 2"]) -> Float[np.ndarray, "frame tag"]:
+        """`residuals_mm`, after adding `change` to the linearised residuals."""
         lines = self.lines
         linearised = self._linearise()
         assert linearised.of_tags
@@ -139,11 +148,12 @@ class TrackFit:
         distances[lines.frame[lines.is_first], lines.tag[lines.is_first]] = np.nan
         return distances
 
-    def residuals_mm(self) -> np.ndarray:
+    def residuals_mm(self) -> Float[np.ndarray, "frame tag"]:
+        """Each later position's distance from the deformed line through its tag's first, or NaN."""
         return self._distances(np.zeros((len(self.lines.tag), 2)))
 
-    def held_out_mm(self) -> np.ndarray:
-        """The same for every fifth tag, once the field has been solved again without them."""
+    def held_out_mm(self) -> Float[np.ndarray, "frame held_out"]:
+        """`residuals_mm` of every fifth tag, after solving for the field without those tags."""
         # Ranked by position, so that the choice does not depend on the tags' names.
         rank = np.argsort(np.argsort(np.linalg.norm(self.lines.first, axis=1)))
         held_out, linearised = rank % HELD_OUT_EVERY == 1, self._linearise()

@@ -12,7 +12,7 @@ NEIGHBOURS = 6
 
 
 def without_jumps(observations: Observations) -> Observations:
-    """Hide a tag from when it jumps away from its plane's neighbours until it jumps back."""
+    """The tracks, with a tag invalid from when it jumps from its neighbours until it returns."""
     points, valid = observations.points, observations.valid.copy()
     planes_apart = 1e3 * observations.plane[:, None]
     displaced = np.zeros_like(points[0])

@@ -1,8 +1,10 @@
-"""The data term of tracked tags: each sighting lies on its tag's deformed material line."""
+"""The data term of tracked tags: y - s = X + u(X, t), with X on the tag's material line."""
 
 import numpy as np
+from jaxtyping import Float
 
 from vndm.core.arrays import Material, Points, dot, unit
+from vndm.fit.model.axes import Controls
 from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations, Nuisance
@@ -21,10 +23,10 @@ OFFSET_STEP_MM, SLIDE_STEP_MM = 3.0, 10.0
 
 
 class MaterialLines:
-    """A sighting is one tag in one frame.
+    """The tags' lines X = X0 + slide n. A datum is one tag's position y in one frame.
 
-    Unknown besides the motion: each line's `offset` from where its tag was first seen (that
-    frame is noisy too), each plane's `shift` and clock, and each sighting's `slide` along its line.
+    The nuisance unknowns are each line's `offset` from its tag's first position (which is noisy
+    too), each plane's `shift` and clock, and each datum's `slide` along its line.
     """
 
     def __init__(
@@ -32,7 +34,7 @@ class MaterialLines:
         reference: Reference,
         observations: Observations,
         clocks: Clocks,
-        shift_prior: tuple[Points, np.ndarray],
+        shift_prior: tuple[Points, Float[np.ndarray, "plane 3 3"]],
     ) -> None:
         self.reference, self.observations, self.clocks = reference, observations, clocks
         self.frame, self.tag = np.nonzero(observations.valid)
@@ -59,9 +61,11 @@ class MaterialLines:
 
     @property
     def shift(self) -> Points:
+        """Each plane's breath-hold shift s."""
         return self.breath_holds.shift
 
     def _at_ed(self) -> tuple[Points, Material]:
+        """Each datum's point X, and its material coordinates."""
         steps = np.einsum("na,nai->ni", self.offset, self.axes[:, 1:])[self.tag]
         steps += self.slide[:, None] * self.axes[self.tag, 0]
         if self.observations.on_mesh_lines:
@@ -70,8 +74,8 @@ class MaterialLines:
         places = self.first[self.tag] - self.shift[self.plane] + steps
         return places, self.reference.locate(places, self.material)
 
-    def linearise(self, controls: np.ndarray, timeline: Timeline) -> LinearisedResiduals:
-        """Residuals in mm, in two directions across each deformed line."""
+    def linearise(self, controls: Controls, timeline: Timeline) -> LinearisedResiduals:
+        """The linearised residuals in mm, in two directions across each deformed line."""
         places, self.material = self._at_ed()
         time_weights = self.clocks.weights(timeline)
         basis = self.reference.basis.at(self.material, self.instant, len(time_weights))
@@ -102,16 +106,17 @@ class MaterialLines:
             Nuisance(self.tag, across @ deformed_axes[..., 1:], offset_precision, self.offset),
         )
 
-    def _across(self, tangent: Points) -> tuple[np.ndarray, Points]:
-        """Rows that read a miss across the deformed line, and the row that reads it along."""
+    def _across(self, tangent: Points) -> tuple[Float[np.ndarray, "datum 2 3"], Points]:
+        """The rows that project a 3D residual across the deformed line, and the row along it."""
         if self.observations.on_mesh_lines:  # those may graze their plane
             return perpendiculars(unit(tangent)), tangent / (dot(tangent, tangent) + 1e-3)[:, None]
-        # Tracking noise lies in the plane, so the miss is taken from where the line crosses it.
+        # Tracking noise is in-plane, so measure from where the line crosses the plane.
         normal, in_plane = self.axes[self.tag, 0], self.axes[self.tag, 1:]
         along = normal / np.maximum(dot(normal, tangent), LEAST_RISE)[:, None]
         return in_plane - (in_plane @ tangent[..., None]) * along[:, None], along
 
-    def update(self, equations: NormalEquations, step: np.ndarray) -> None:
+    def update(self, equations: NormalEquations, step: Controls) -> None:
+        """Move the nuisance unknowns to their best values after this step of the controls."""
         series, offsets = equations.nuisance_steps(step)
         self.offset = self.offset + offsets.clip(-OFFSET_STEP_MM, OFFSET_STEP_MM)
         self.breath_holds.update(series)
