@@ -13,7 +13,7 @@ OUTLIER_MM, OUTLIER_TIMES = 2.5, 4.0  # a step this far from its plane's is a mi
 
 
 @dataclass(frozen=True)
-class Curves:
+class ContractionCurves:
     """(frame, plane) shares of the first frame's size; NaN where a plane has too few tags."""
 
     contraction: np.ndarray
@@ -37,7 +37,7 @@ def in_plane(tags: Observations) -> np.ndarray:
     return np.einsum("tni,ni->tn", tags.points, axes[:, 0] + 1j * axes[:, 1])
 
 
-def measure_curves(tags: Observations) -> Curves:
+def measure_curves(tags: Observations) -> ContractionCurves:
     places, planes = in_plane(tags), len(tags.normals)
     similar, sheared = np.full((2, tags.frames, planes), np.nan, complex)
     weight, shown = np.zeros(planes), np.flatnonzero(tags.valid.any(axis=1))
@@ -46,13 +46,15 @@ def measure_curves(tags: Observations) -> Curves:
         frames = np.flatnonzero(tags.valid[:, own].sum(axis=1) >= FEWEST_TAGS)
         if len(frames) < 2 or np.diff(np.searchsorted(shown, frames)).max() > LONGEST_STEP:
             continue
-        start, seen = places[0, own], tags.valid[frames][:, own]
-        steps, paired = np.diff(places[frames][:, own], axis=0), seen[1:] & seen[:-1]
+        start, valid = places[0, own], tags.valid[frames][:, own]
+        steps, paired = np.diff(places[frames][:, own], axis=0), valid[1:] & valid[:-1]
         span = np.arange(frames[-1] + 1)
         for curves, change in zip((similar, sheared), _changes(start, steps, paired), strict=True):
             curves[span, plane] = np.interp(span, frames, np.append(0, np.cumsum(change)))
         weight[plane] = (np.abs(start - start.mean()) ** 2).sum()
-    return Curves(-similar.real, np.where(np.isnan(similar), np.nan, similar.imag), sheared, weight)
+    return ContractionCurves(
+        -similar.real, np.where(np.isnan(similar), np.nan, similar.imag), sheared, weight
+    )
 
 
 def _changes(
@@ -62,15 +64,15 @@ def _changes(
     used = paired
     for _ in range(2):
         count = np.maximum(used.sum(axis=1, keepdims=True), 1)
-        arms = start - (start * used).sum(axis=1, keepdims=True) / count
+        centred = start - (start * used).sum(axis=1, keepdims=True) / count
         moves = steps - (steps * used).sum(axis=1, keepdims=True) / count
-        size = (np.abs(arms) ** 2 * used).sum(axis=1) + 1e-6
-        similar = (arms.conj() * moves * used).sum(axis=1) / size
-        rest = moves - similar[:, None] * arms
-        sheared = (arms * rest * used).sum(axis=1) / size
-        usual = np.median(np.abs(rest[paired])) if paired.any() else 0.0
-        used = paired & (np.abs(rest) < max(OUTLIER_MM, OUTLIER_TIMES * usual))
-    return similar, sheared
+        size = (np.abs(centred) ** 2 * used).sum(axis=1) + 1e-6
+        similarity = (centred.conj() * moves * used).sum(axis=1) / size
+        residual = moves - similarity[:, None] * centred
+        sheared = (centred * residual * used).sum(axis=1) / size
+        typical = np.median(np.abs(residual[paired])) if paired.any() else 0.0
+        used = paired & (np.abs(residual) < max(OUTLIER_MM, OUTLIER_TIMES * typical))
+    return similarity, sheared
 
 
 def peak_frame(contraction: np.ndarray) -> int:

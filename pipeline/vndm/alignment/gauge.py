@@ -12,13 +12,13 @@ from vndm.geometry.planes import fit_plane
 
 INNER, OUTER, BASE = range(3)
 TAG_SD_MM = 0.4
-APEX_DOUBT = 2.0  # slices place a surface worst where they graze it
+APEX_SD_FACTOR = 2.0  # slices place a surface worst where they graze it
 BASE_SD_MM = 2.0  # where the wall ends is a convention
 CELL_MM, CELLS = 1.5, 140  # of the grid on which nearest vertices are remembered
 
 
 @dataclass(frozen=True)
-class Margins:
+class SignedDistances:
     """Per border and point: the distance from the border, positive on the wall's side."""
 
     mm: Float[np.ndarray, "border point"]
@@ -43,15 +43,17 @@ class WallGauge:
         self.length_mm = float(self._base_centre[2] - self.apex_z)
         self.radius_mm = float(np.linalg.norm(ed[:, ed.shape[1] // 2 :, :, :2], axis=-1).mean())
 
-    def margins(self, points: Points) -> Margins:
+    def signed_distances(self, points: Points) -> SignedDistances:
         nearest = self._nearest(points)
         feet = [tree.data[index] for tree, index in zip(self._trees, nearest, strict=True)]
         inward = [normal[index] for normal, index in zip(self._inward, nearest, strict=True)]
         feet.append(np.broadcast_to(self._base_centre, points.shape))
         directions = np.stack([*inward, np.broadcast_to(-self._up, points.shape)])
-        surface_sd = self.surface_sd_mm * np.sqrt(1 + (APEX_DOUBT * directions[..., 2] ** 2) ** 2)
+        surface_sd = self.surface_sd_mm * np.sqrt(
+            1 + (APEX_SD_FACTOR * directions[..., 2] ** 2) ** 2
+        )
         sd = np.sqrt(surface_sd**2 + np.array([TAG_SD_MM, TAG_SD_MM, BASE_SD_MM])[:, None] ** 2)
-        return Margins(dot(points - np.stack(feet), directions), directions, sd)
+        return SignedDistances(dot(points - np.stack(feet), directions), directions, sd)
 
     def _nearest(self, points: Points) -> np.ndarray:
         """(surface, point). A registration asks for the same places many times."""

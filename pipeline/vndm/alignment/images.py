@@ -7,22 +7,28 @@ import numpy as np
 from scipy import ndimage
 
 from vndm.alignment.gauge import BASE, INNER, OUTER, WallGauge
+from vndm.alignment.hypotheses import NULL_PRIOR, mask_faults
 from vndm.alignment.offset import clear_offset
 from vndm.alignment.pixels import PlaneImages, sample_images
 from vndm.alignment.placement import LARGEST_OFFSET_MM, Placement
-from vndm.alignment.pose import Expectation, Pose, terms
-from vndm.alignment.registration import Samples, chance_inside, margins_at, refine, rough_cost
-from vndm.alignment.rivals import SOUND, mask_faults
+from vndm.alignment.pose import Pose, PosePrior, terms
+from vndm.alignment.registration import (
+    Samples,
+    blurred_cost,
+    distances_at,
+    refine,
+    wall_probability,
+)
 from vndm.core.arrays import Points, Vector, transform
 from vndm.core.findings import Finding
 from vndm.masks.anatomy.ventricle import Ventricle
 
 # The early images show a wall that has begun to contract, with its apex full of trabeculae.
-SOUND_IN_IMAGES = Expectation(SOUND.sd_mm + terms(contraction=1.2), terms(width=-0.6, apex=-2.5))
+IMAGE_PRIOR = PosePrior(NULL_PRIOR.sd_mm + terms(contraction=1.2), terms(width=-0.6, apex=-2.5))
 GOOD_AGREEMENT, LEAST_AGREEMENT = 0.8, 0.35
 SEARCH_STEP_MM = 10.0
 AROUND_MASK_MM = 28.0  # where a rival's wall, or the RV, may lie
-RV_GAIN = 30.0  # in log likelihood, for an RV that lies wholly on blood
+RV_LOG_LIKELIHOOD = 30.0  # in log likelihood, for an RV that lies wholly on blood
 EARLY_DESCENT_MM = 5.0  # so much of an offset along the axis may be the beat's own
 FAULTY_SD_MM = 2.0  # of the surfaces of a mask that fits poorly
 
@@ -49,51 +55,51 @@ def align_mask(
 ) -> MaskAlignment:
     """`images` are all the tagged series, also those that seem to miss the wall."""
     gauge = placement.gauge
-    seen, blood = sample_images(images)
-    pose = _registered(gauge, seen)
-    agreement = _agreement(gauge, seen, pose)
+    samples, blood = sample_images(images)
+    pose = _registered(gauge, samples)
+    agreement = _agreement(gauge, samples, pose)
     if agreement < LEAST_AGREEMENT:
         return MaskAlignment(np.zeros(3), agreement, FAULTY_SD_MM, [OFF_IMAGES])
-    near = margins_at(gauge, seen, pose).mm[OUTER:].min(axis=0) > -AROUND_MASK_MM
-    seen, blood = seen.only(near), blood[near]
+    near = distances_at(gauge, samples, pose).mm[OUTER:].min(axis=0) > -AROUND_MASK_MM
+    samples, blood = samples.only(near), blood[near]
     voxel_from_heart = np.linalg.inv(placement.heart_from_world @ ventricle.world_from_voxel)
 
-    def rv_gain(points: Points) -> float:
+    def rv_score(points: Points) -> float:
         at = transform(voxel_from_heart, points).T
-        in_rv = ndimage.map_coordinates(ventricle.rv, at, order=0) * seen.weights
+        in_rv = ndimage.map_coordinates(ventricle.rv, at, order=0) * samples.weights
         # A sliver of RV says little.
-        return RV_GAIN * float(in_rv @ blood / (in_rv.sum() + 10))
+        return RV_LOG_LIKELIHOOD * float(in_rv @ blood / (in_rv.sum() + 10))
 
-    faults = mask_faults(placement, seen, pose, SOUND_IN_IMAGES, rv_gain)
-    offset = clear_offset(gauge, seen, pose, SOUND_IN_IMAGES)
+    faults = mask_faults(placement, samples, pose, IMAGE_PRIOR, rv_score)
+    offset = clear_offset(gauge, samples, pose, IMAGE_PRIOR)
     offset[2] *= abs(offset[2]) > EARLY_DESCENT_MM
     return MaskAlignment(offset, agreement, FAULTY_SD_MM * bool(faults), faults)
 
 
-def _registered(gauge: WallGauge, seen: Samples) -> Pose:
+def _registered(gauge: WallGauge, samples: Samples) -> Pose:
     """From where the mask is; and if that ends badly, from the best place on a wide grid."""
 
     def found(start: Pose) -> Pose:
-        return refine(gauge, seen, start, SOUND_IN_IMAGES, from_afar=True)
+        return refine(gauge, samples, start, IMAGE_PRIOR, from_afar=True)
 
-    pose = found(Pose.at_rest(len(seen.normals)))
-    if _agreement(gauge, seen, pose) > GOOD_AGREEMENT:
+    pose = found(Pose.at_rest(len(samples.normals)))
+    if _agreement(gauge, samples, pose) > GOOD_AGREEMENT:
         return pose
     offsets = SEARCH_STEP_MM * np.array(list(product(range(-3, 4), repeat=3)))
     offsets = offsets[np.linalg.norm(offsets, axis=1) < LARGEST_OFFSET_MM]
-    starts = [Pose.at_rest(len(seen.normals), offset) for offset in offsets]
+    starts = [Pose.at_rest(len(samples.normals), offset) for offset in offsets]
     # On a lattice, the offsets ask the gauge for the same few places.
-    few = seen.only(slice(None, None, 5))
+    few = samples.only(slice(None, None, 5))
     few = replace(few, points=np.round(few.points * 2 / SEARCH_STEP_MM) * SEARCH_STEP_MM / 2)
-    best = min(starts, key=lambda start: rough_cost(gauge, few, start))
+    best = min(starts, key=lambda start: blurred_cost(gauge, few, start))
     return min(pose, found(best), key=lambda one: one.cost)
 
 
-def _agreement(gauge: WallGauge, seen: Samples, pose: Pose) -> float:
-    margins, tagged = margins_at(gauge, seen, pose), seen.wall_odds > seen.cavity_odds
-    in_pool = (margins.mm[INNER] < -3 * margins.sd_mm[INNER]) & (margins.mm[BASE] > 0)
+def _agreement(gauge: WallGauge, samples: Samples, pose: Pose) -> float:
+    distances, tagged = distances_at(gauge, samples, pose), samples.wall_odds > samples.cavity_odds
+    in_pool = (distances.mm[INNER] < -3 * distances.sd_mm[INNER]) & (distances.mm[BASE] > 0)
     wall, pool = (
-        (share * seen.weights) @ tagged / (share @ seen.weights + 1)
-        for share in (chance_inside(margins), in_pool)
+        (share * samples.weights) @ tagged / (share @ samples.weights + 1)
+        for share in (wall_probability(distances), in_pool)
     )
     return float(wall - pool)

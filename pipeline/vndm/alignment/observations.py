@@ -35,10 +35,10 @@ def tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[F
 
 
 def _check_first_frames(table: TagTable) -> None:
-    seen = ~np.isnan(table.points[..., 0])
+    valid = ~np.isnan(table.points[..., 0])
     for plane, name in enumerate(table.plane_names):
-        own = seen[:, table.plane == plane]
-        if not own[0].any() and (own.any() or not seen.any()):
+        own = valid[:, table.plane == plane]
+        if not own[0].any() and (own.any() or not valid.any()):
             raise VndmError(
                 f"Plane '{name}' has no first frame (frame {table.first_frame}). Add it, and count "
                 "the frames alike on every plane."
@@ -54,9 +54,9 @@ def _on_planes(table: TagTable, points: np.ndarray, scale: float) -> Observation
         ]
     )
     is_sax = is_short_axis(normals)
-    seen = np.nan_to_num(points)
+    filled = np.nan_to_num(points)
     return Observations(
-        seen, valid, consecutive(valid), table.plane, normals, is_sax, False, table.times_ms
+        filled, valid, consecutive(valid), table.plane, normals, is_sax, False, table.times_ms
     )
 
 
@@ -64,8 +64,8 @@ def _normal(name: str, points: Points, scale: float) -> np.ndarray:
     if not len(points):
         return Z_AXIS
     centre, normal = fit_plane(points)
-    spreads = np.linalg.svd(points - centre, compute_uv=False) / np.sqrt(len(points))
-    if len(points) < FEWEST_TAGS or spreads[1] < NARROWEST_MM:
+    extents = np.linalg.svd(points - centre, compute_uv=False) / np.sqrt(len(points))
+    if len(points) < FEWEST_TAGS or extents[1] < NARROWEST_MM:
         raise VndmError(
             f"The points of plane '{name}' lie on a line, so its pose is unknown. Add tags to "
             "it, or remove it from the table."

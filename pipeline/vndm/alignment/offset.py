@@ -3,8 +3,8 @@
 import numpy as np
 
 from vndm.alignment.gauge import WallGauge
-from vndm.alignment.pose import TERMS, Expectation, Pose
-from vndm.alignment.registration import CLEAR_GAIN, Samples, refine
+from vndm.alignment.pose import TERMS, Pose, PosePrior
+from vndm.alignment.registration import CLEAR_LOG_RATIO, Samples, refine
 from vndm.core.arrays import Vector
 from vndm.core.findings import Finding
 
@@ -14,13 +14,13 @@ NOTABLE_MM = 3.0
 BREATH_MM = 20.0  # breathing moves a heart no farther; two breath-holds differ by half at most
 
 
-def clear_offset(gauge: WallGauge, seen: Samples, pose: Pose, expected: Expectation) -> Vector:
+def clear_offset(gauge: WallGauge, samples: Samples, pose: Pose, prior: PosePrior) -> Vector:
     """The parts of the offset, across and along the long axis, that the samples insist on."""
     offset = np.zeros(3)
     for part, (least, sds) in LEAST_MM.items():
         large = np.linalg.norm(pose[part]) > least + sds * gauge.surface_sd_mm
-        without = expected.widened(0, part)
-        if large and refine(gauge, seen, pose, without).cost > pose.cost + CLEAR_GAIN:
+        without = prior.widened(0, part)
+        if large and refine(gauge, samples, pose, without).cost > pose.cost + CLEAR_LOG_RATIO:
             offset[TERMS[:3] == part] = pose[part]
     return offset
 

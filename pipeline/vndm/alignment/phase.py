@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from vndm.alignment.contraction import Curves, in_plane, measure_curves
+from vndm.alignment.contraction import ContractionCurves, in_plane, measure_curves
 from vndm.alignment.gauge import OUTER, WallGauge
 from vndm.alignment.pose import Pose
-from vndm.alignment.registration import Samples, chance_inside, register, registered
+from vndm.alignment.registration import Samples, register, registered, wall_probability
 from vndm.alignment.tracks import PLANES_APART_MM, noise_mm
 from vndm.core.arrays import dot
 from vndm.core.findings import Finding
@@ -30,34 +30,34 @@ def other_phase(
 ) -> Finding | None:
     """Whether a later frame fits the mask clearly better than the first."""
 
-    def sightings(frame: int) -> Samples:
-        seen = tags.valid[frame]
-        return Samples.of_tags(tags.points[frame, seen], tags.plane[seen], tags.normals)
+    def samples_in(frame: int) -> Samples:
+        valid = tags.valid[frame]
+        return Samples.of_tags(tags.points[frame, valid], tags.plane[valid], tags.normals)
 
     def fit(points: np.ndarray) -> float:
-        return float(chance_inside(gauge.margins(points)).mean())
+        return float(wall_probability(gauge.signed_distances(points)).mean())
 
-    first = fit(registered(gauge, sightings(0), pose))
+    first = fit(registered(gauge, samples_in(0), pose))
     full = np.flatnonzero(tags.valid.mean(axis=1) > 0.4)[1:]
     if first > FITS_WELL or not full.size:
         return None
     tried = full[:: len(full) // FRAMES_TRIED + 1]
     best = max(
         tried,
-        key=lambda k: max(fit(sightings(k).points), fit(registered(gauge, sightings(k), pose))),
+        key=lambda k: max(fit(samples_in(k).points), fit(registered(gauge, samples_in(k), pose))),
     )
     travel = np.linalg.norm(tags.points - tags.points[0], axis=-1) * tags.valid
     farthest = full[(travel.sum(axis=1)[full] / tags.valid.sum(axis=1)[full]).argmax()]
-    poses = {frame: register(gauge, sightings(frame)) for frame in {best, farthest}}
+    poses = {frame: register(gauge, samples_in(frame)) for frame in {best, farthest}}
     fits = {
-        frame: fit(registered(gauge, sightings(frame), found)) for frame, found in poses.items()
+        frame: fit(registered(gauge, samples_in(frame), found)) for frame, found in poses.items()
     }
     best = max(sorted(fits), key=fits.__getitem__)
     if fits[best] < max(first + BETTER_FIT, FITS_AT_ALL):
         return None
     later = poses[best]
     both = tags.valid[best]
-    inward = gauge.margins(registered(gauge, sightings(best), later)).inward[OUTER]
+    inward = gauge.signed_distances(registered(gauge, samples_in(best), later)).inward[OUTER]
     moved = float(dot(tags.points[best, both] - tags.points[0, both], inward).mean())
     least = LEAST_MOVE_MM + MOVE_SDS * gauge.surface_sd_mm
     # A weak heart hardly narrows, but its shortening passes for an offset that ES does not need.
@@ -78,7 +78,7 @@ def other_phase(
     return Finding("first_frame_deformed", "serious", message)
 
 
-def deformed_start(tags: Observations, curves: Curves) -> list[Finding]:
+def deformed_start(tags: Observations, curves: ContractionCurves) -> list[Finding]:
     """Contraction before the first frame, which the table's times do not account for."""
     contraction = curves.pooled(curves.weight > 0)
     peak = int(contraction.argmax())
@@ -112,7 +112,7 @@ def deformed_start(tags: Observations, curves: Curves) -> list[Finding]:
     return [Finding("first_frame_deformed", "serious", message)]
 
 
-def _overshoot(tags: Observations, contraction: np.ndarray, curves: Curves) -> float:
+def _overshoot(tags: Observations, contraction: np.ndarray, curves: ContractionCurves) -> float:
     """How far the wall expands beyond the first frame, as a share of its contraction."""
     late = int(contraction.argmax() + contraction[contraction.argmax() :].argmin())
     # Steps add up the errors of tags that come and go, so measure this one directly.
@@ -136,17 +136,19 @@ def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
     if len(pairs) < FEWEST_PAIRS:
         return 0.0
     first, second, last = np.diff(places[[0, 1, peak]][:, pairs], axis=-1)[..., 0] / grid_axes
-    sound = np.abs(last - second) < 0.7 * np.median(np.abs(first))
-    if sound.sum() < FEWEST_PAIRS:
+    inliers = np.abs(last - second) < 0.7 * np.median(np.abs(first))
+    if inliers.sum() < FEWEST_PAIRS:
         return 0.0
-    plane = tags.plane[pairs[sound, 0]]
-    distortion, later = (v[sound] - _plane_means(v[sound], plane) for v in (first, last - second))
-    spread = np.vdot(later, later).real + 1e-9
-    shown = np.vdot(later, distortion).real
-    if shown < GRID_SDS * np.sqrt(spread) * np.std(distortion - shown / spread * later):
+    plane = tags.plane[pairs[inliers, 0]]
+    distortion, later = (
+        v[inliers] - _plane_means(v[inliers], plane) for v in (first, last - second)
+    )
+    energy = np.vdot(later, later).real + 1e-9
+    projection = np.vdot(later, distortion).real
+    if projection < GRID_SDS * np.sqrt(energy) * np.std(distortion - projection / energy * later):
         return 0.0
-    without_noise = max(spread - 8 * noise**2 * len(later), spread / 2)
-    return float(shown / without_noise * (1 - contraction[1] / contraction[peak]))
+    without_noise = max(energy - 8 * noise**2 * len(later), energy / 2)
+    return float(projection / without_noise * (1 - contraction[1] / contraction[peak]))
 
 
 def _plane_means(values: np.ndarray, plane: np.ndarray) -> np.ndarray:

@@ -74,9 +74,9 @@ def _measures(images: PlaneImages, at: np.ndarray, core: np.ndarray) -> np.ndarr
     tagged, around, blood = (
         ndimage.map_coordinates(x, at.T, order=1) for x in (tagged, around, blood)
     )
-    usual = TAGGED_IN_CAVITY + around * (TAGGED_IN_WALL - TAGGED_IN_CAVITY)
+    background = TAGGED_IN_CAVITY + around * (TAGGED_IN_WALL - TAGGED_IN_CAVITY)
     shares = np.array([[TAGGED_IN_WALL], [TAGGED_IN_CAVITY]])
-    odds = (shares / usual) ** tagged * ((1 - shares) / (1 - usual)) ** (1 - tagged)
+    odds = (shares / background) ** tagged * ((1 - shares) / (1 - background)) ** (1 - tagged)
     return np.vstack([odds, blood])
 
 

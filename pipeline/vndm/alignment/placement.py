@@ -82,7 +82,7 @@ class Placement:
         """Refuse points at ED that miss the wall, or fit it better when read another way."""
         found, cause = self.share_near(self.to_heart(points)), self.better_reading(points)
         if cause or found < MOST:
-            raise missed(found, what, cause)
+            raise off_wall_error(found, what, cause)
 
 
 def is_speck(heart_points: Points) -> bool:
@@ -90,7 +90,7 @@ def is_speck(heart_points: Points) -> bool:
     return bool(np.ptp(heart_points, axis=0).max() < SPECK_MM)
 
 
-def missed(share: float, what: str, cause: str | None = None) -> VndmError:
+def off_wall_error(share: float, what: str, cause: str | None = None) -> VndmError:
     cause = cause or (
         "check that the mask is this study's ED frame, that the coordinates are its world "
         "coordinates in mm (RAS, not LPS, voxels or metres), and that rows and columns were not "

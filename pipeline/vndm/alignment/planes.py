@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vndm.alignment.contraction import Curves, in_plane, peak_frame
+from vndm.alignment.contraction import ContractionCurves, in_plane, peak_frame
 from vndm.alignment.gauge import BASE, WallGauge
 from vndm.alignment.pose import Pose
 from vndm.alignment.registration import Samples, registered
@@ -70,15 +70,15 @@ def line_findings(lines: np.ndarray, table: TagTable) -> list[Finding]:
     return [Finding("line_tags", "serious", message)]
 
 
-def misplaced_planes(gauge: WallGauge, seen: Samples, pose: Pose) -> np.ndarray:
+def misplaced_planes(gauge: WallGauge, samples: Samples, pose: Pose) -> np.ndarray:
     """Planes whose registered tags miss the wall, or reach it only by a long shift."""
-    points = registered(gauge, seen, pose)
-    margins = gauge.margins(points)
-    near = (margins.mm > -ON_WALL_MM - 2 * margins.sd_mm)[:BASE].all(axis=0)
-    misplaced = np.zeros(len(seen.normals), bool)
+    points = registered(gauge, samples, pose)
+    distances = gauge.signed_distances(points)
+    near = (distances.mm > -ON_WALL_MM - 2 * distances.sd_mm)[:BASE].all(axis=0)
+    misplaced = np.zeros(len(samples.normals), bool)
     wall = gauge.ed[:, gauge.ed.shape[1] // 8 :].reshape(-1, 3)
-    for plane, normal in enumerate(seen.normals):
-        own = (seen.plane == plane) & (margins.mm[BASE] > 0)
+    for plane, normal in enumerate(samples.normals):
+        own = (samples.plane == plane) & (distances.mm[BASE] > 0)
         if own.sum() < FEWEST_MOVING:
             continue
         centre, share = points[own].mean(axis=0), near[own].mean()
@@ -97,7 +97,7 @@ def misplaced_planes(gauge: WallGauge, seen: Samples, pose: Pose) -> np.ndarray:
     return misplaced
 
 
-def mirrored_planes(tags: Observations, curves: Curves) -> np.ndarray:
+def mirrored_planes(tags: Observations, curves: ContractionCurves) -> np.ndarray:
     """Planes that turn against their neighbours, or whose motion is mirrored against their tags."""
     usable = curves.weight > 0
     peak = peak_frame(curves.pooled(usable))
@@ -129,7 +129,7 @@ def _turning_against(heights: np.ndarray, turns: np.ndarray, sds: np.ndarray) ->
     design = np.vander(
         (heights - heights.mean()) / (np.ptp(heights) + 1e-6), 3 if len(turns) > 6 else 2
     )
-    rough = np.eye(len(turns)) - design @ np.linalg.pinv(design)
+    residual_maker = np.eye(len(turns)) - design @ np.linalg.pinv(design)
     single = np.eye(len(turns), dtype=bool)
     trials = (single[:, None] | single).reshape(-1, len(turns))
     trials = trials[~(trials & (2 * np.abs(turns) < WRONG_TURN_DEG + 4 * sds)).any(axis=1)]
@@ -137,9 +137,13 @@ def _turning_against(heights: np.ndarray, turns: np.ndarray, sds: np.ndarray) ->
         trials = trials[trials.sum(axis=1) == 1]
     if not len(trials):
         return flipped
-    left = np.linalg.norm((turns * (1 - 2 * trials)) @ rough, axis=1)
-    before = np.linalg.norm(turns @ rough)
-    return trials[left.argmin()] if before > max(2.5 * left.min(), WRONG_TURN_DEG) else flipped
+    residuals = np.linalg.norm((turns * (1 - 2 * trials)) @ residual_maker, axis=1)
+    before = np.linalg.norm(turns @ residual_maker)
+    return (
+        trials[residuals.argmin()]
+        if before > max(2.5 * residuals.min(), WRONG_TURN_DEG)
+        else flipped
+    )
 
 
 def misplaced_findings(misplaced: np.ndarray, table: TagTable) -> list[Finding]:

@@ -57,7 +57,7 @@ class Pose:
         across -= complex(*self["bend"]) * (2 * z / gauge.length_mm) ** 2
         return np.column_stack([across.real, across.imag, z])
 
-    def added_margins(self) -> np.ndarray:
+    def added_distances(self) -> np.ndarray:
         """(border, 1): what the terms that move a border alone add to every point's margins."""
         return (self["contraction"] * CONTRACTION + self["base"] * [0, 0, 1])[:, None]
 
@@ -69,14 +69,14 @@ class Pose:
 
 
 @dataclass(frozen=True)
-class Expectation:
+class PosePrior:
     """A Gaussian prior on the common terms. An sd of 0 holds a term at 0."""
 
     sd_mm: np.ndarray
     mean_mm: np.ndarray
 
-    def widened(self, factor: float, *names: str) -> "Expectation":
-        return Expectation(self.sd_mm * np.where(np.isin(TERMS, names), factor, 1), self.mean_mm)
+    def widened(self, factor: float, *names: str) -> "PosePrior":
+        return PosePrior(self.sd_mm * np.where(np.isin(TERMS, names), factor, 1), self.mean_mm)
 
 
-RIGID = Expectation(terms(across=10, along=10), terms())  # another breath-hold, and no more
+RIGID = PosePrior(terms(across=10, along=10), terms())  # another breath-hold, and no more

@@ -15,10 +15,10 @@ from vndm.tags.observations import Observations
 FINE_MASK_SD_MM = 0.4
 TAG_SD_MM = 0.3
 ENDS_WORSE = 2.0  # the apex of a mask is this many sds less certain than its sides
-STRAY_SHARE = 0.01
+OUTLIER_SHARE = 0.01
 SHIFT_SDS_MM = np.array([0.1, 0.4, 0.8, 1.5, 3.0])
 SHIFT_SD_ODDS = np.log([8, 1, 1, 1, 0.5])
-ODD_ONE_OUT, ODD_ONE_SHARE = 3, 0.02  # which of those sds it has, and how often
+OUTLIER_SD_INDEX, OUTLIER_PLANE_SHARE = 3, 0.02  # which of those sds it has, and how often
 THROUGH_PLANE = 0.7  # of the sd within the plane
 TRIALS_MM = np.arange(-7.2, 7.21, 0.3)
 MOST_TAGS = 60  # per plane
@@ -34,29 +34,32 @@ def footprint_shifts(
     """Posterior means (plane, xyz) and covariances."""
     trials = np.stack(np.meshgrid(TRIALS_MM, TRIALS_MM), axis=-1).reshape(-1, 2)
     axes = perpendiculars(observations.normals)
-    likelihood, mask_variance = _likelihood(ed, observations, axes, trials, surface_sd_mm)
+    likelihood, mask_variance = _log_likelihood(ed, observations, axes, trials, surface_sd_mm)
     # All planes together tell how well this subject held their breath.
     totals = SHIFT_SDS_MM[:, None] ** 2 + mask_variance
     priors = -(trials**2).sum(axis=1) / (2 * totals[..., None])
     joints = likelihood + priors - logsumexp(priors, axis=2, keepdims=True)
-    evidence = logsumexp(joints, axis=2)
+    log_marginal = logsumexp(joints, axis=2)
     # One breath-hold may be far worse than the rest.
-    alone = evidence[ODD_ONE_OUT] + np.log(ODD_ONE_SHARE)
-    usual = (np.logaddexp(evidence, alone).sum(axis=1) + SHIFT_SD_ODDS).argmax()
-    best = np.where(alone > evidence[usual], max(usual, ODD_ONE_OUT), usual), np.arange(len(axes))
+    alone = log_marginal[OUTLIER_SD_INDEX] + np.log(OUTLIER_PLANE_SHARE)
+    typical = (np.logaddexp(log_marginal, alone).sum(axis=1) + SHIFT_SD_ODDS).argmax()
+    best = (
+        np.where(alone > log_marginal[typical], max(typical, OUTLIER_SD_INDEX), typical),
+        np.arange(len(axes)),
+    )
     posterior = softmax(joints[best], axis=1)
     means = posterior @ trials
-    spread = np.einsum("pt,ti,tj->pij", posterior, trials, trials)
-    spread -= means[:, :, None] * means[:, None]
+    scatter = np.einsum("pt,ti,tj->pij", posterior, trials, trials)
+    scatter -= means[:, :, None] * means[:, None]
     variance = SHIFT_SDS_MM[best[0], None, None] ** 2
     share = variance / totals[best][:, None, None]
-    within = share**2 * spread + variance * (1 - share) * np.eye(2)
+    within = share**2 * scatter + variance * (1 - share) * np.eye(2)
     through = THROUGH_PLANE**2 * variance * np.einsum("pi,pj->pij", *[observations.normals] * 2)
     covariance = axes.swapaxes(1, 2) @ within @ axes + through + 1e-4 * np.eye(3)
     return np.einsum("pa,pai->pi", share[:, 0] * means, axes), covariance
 
 
-def _likelihood(
+def _log_likelihood(
     ed: Wall, observations: Observations, axes: np.ndarray, trials: np.ndarray, sd_mm: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per plane: the log likelihood of each trial, and the variance of its contour's own shift."""
@@ -67,16 +70,16 @@ def _likelihood(
     borders = []
     for depth, sign in ((0.0, 1), (1.0, -1)):
         on_surface = np.column_stack([material[:, :2], np.full(len(material), depth)])
-        place, slopes = evaluate_wall(ed, on_surface)
-        inward = sign * unit(np.cross(slopes[..., 1], slopes[..., 0])) / edge_sd[:, None]
+        place, jacobians = evaluate_wall(ed, on_surface)
+        inward = sign * unit(np.cross(jacobians[..., 1], jacobians[..., 0])) / edge_sd[:, None]
         borders.append((dot(first.points[0] - place, inward), inward))
     likelihood, variance = np.zeros((len(axes), len(trials))), np.full(len(axes), sd_mm**2)
     for plane in np.unique(first.plane):
         own = np.flatnonzero(first.plane == plane)
         own = own[np.argsort(material[own, 1])][:: len(own) // MOST_TAGS + 1]
         within = np.ones((len(own), len(trials)))
-        for margin, inward in borders:
-            within *= ndtr(margin[own, None] - inward[own] @ axes[plane].T @ trials.T)
-        likelihood[plane] = np.log(within + STRAY_SHARE).sum(axis=0)
+        for distance, inward in borders:
+            within *= ndtr(distance[own, None] - inward[own] @ axes[plane].T @ trials.T)
+        likelihood[plane] = np.log(within + OUTLIER_SHARE).sum(axis=0)
         variance[plane] = (0.7 * mask_sd[own].mean()) ** 2
     return likelihood, variance

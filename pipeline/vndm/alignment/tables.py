@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from vndm.alignment import offset, phase, planes, strays, timing
+from vndm.alignment import offset, outliers, phase, planes, timing
 from vndm.alignment.contraction import measure_curves
 from vndm.alignment.gauge import BASE, WallGauge
+from vndm.alignment.hypotheses import NULL_PRIOR, mask_faults
 from vndm.alignment.observations import FEWEST_TAGS, tracked
 from vndm.alignment.placement import (
     FAR_FROM_WALL_MM,
@@ -16,12 +17,11 @@ from vndm.alignment.placement import (
     NEAR_WALL_MM,
     Placement,
     is_speck,
-    missed,
+    off_wall_error,
 )
 from vndm.alignment.pose import RIGID, Pose
-from vndm.alignment.registration import Samples, margins_at, refine, register, registered
-from vndm.alignment.rivals import SOUND, mask_faults
-from vndm.alignment.tracks import at_tagging, spread_evenly
+from vndm.alignment.registration import Samples, distances_at, refine, register, registered
+from vndm.alignment.tracks import at_tagging, even_subset
 from vndm.core.arrays import Vector
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
@@ -50,36 +50,36 @@ def fit_share(table: TagTable, placement: Placement) -> float:
         tags = tracked(table, placement)[0]
     except VndmError:
         return 0.0
-    seen = _first_seen(_sample(tags, strays.moving_together(tags)))
-    if is_speck(seen.points):
+    samples = _first_samples(_sample(tags, outliers.moving_together(tags)))
+    if is_speck(samples.points):
         return 0.0
-    return _sharp_fit(placement.gauge, seen, register(placement.gauge, seen))
+    return _sharp_fit(placement.gauge, samples, register(placement.gauge, samples))
 
 
 def place_tags(table: TagTable, placement: Placement) -> Placed:
     """Register and screen the tags. Raises `VndmError` if they cannot be this wall's."""
     tags, findings = _tracked(table, placement)
-    gauge, likely = placement.gauge, _sample(tags, strays.moving_together(tags))
-    seen = _first_seen(likely)
-    pose = register(gauge, seen)
-    share, fits = _sharp_fit(gauge, seen, pose), _on_wall(placement, seen, pose)
+    gauge, likely = placement.gauge, _sample(tags, outliers.moving_together(tags))
+    samples = _first_samples(likely)
+    pose = register(gauge, samples)
+    share, fits = _sharp_fit(gauge, samples, pose), _on_wall(placement, samples, pose)
     nearby = np.linalg.norm(pose.offset_mm) < LARGEST_OFFSET_MM
     if nearby and (wrong_phase := phase.other_phase(gauge, likely, pose, table)):
         if not fits:
             raise VndmError(wrong_phase.message)
-        near = placement.distances_mm(tags.first_seen()) < strays.LATE_FAR_MM
+        near = placement.distances_mm(tags.first_seen()) < outliers.LATE_FAR_MM
         return Placed(tags.only(near), np.zeros(3), share, [*findings, wrong_phase])
-    _check_reading(placement, seen, pose if fits else None)
+    _check_reading(placement, samples, pose if fits else None)
     faults = []
-    if nearby and not is_speck(seen.points):
-        faults = mask_faults(placement, seen, refine(gauge, seen, pose, SOUND))
+    if nearby and not is_speck(samples.points):
+        faults = mask_faults(placement, samples, refine(gauge, samples, pose, NULL_PRIOR))
     if not fits:
-        error = missed(placement.share_near(seen.points), "tags")
+        error = off_wall_error(placement.share_near(samples.points), "tags")
         raise VndmError(" ".join([str(error), *(fault.message for fault in faults)]))
-    tags, screening = _screened(tags, placement, seen, pose, table)
-    seen = _first_seen(_sample(tags, tags.valid[0]))
-    pose = register(gauge, seen)
-    moved = offset.clear_offset(gauge, seen, pose, RIGID)
+    tags, screening = _screened(tags, placement, samples, pose, table)
+    samples = _first_samples(_sample(tags, tags.valid[0]))
+    pose = register(gauge, samples)
+    moved = offset.clear_offset(gauge, samples, pose, RIGID)
     findings += offset.tag_offset_findings(moved, placement.scale) + screening
     findings += _motion_findings(tags, table)
     if all(finding.code != "first_frame_deformed" for finding in findings):
@@ -95,66 +95,70 @@ def _tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[
         # In a wrong unit, planes look like lines or are no longer flat.
         first = table.points[0, ~np.isnan(table.points[0, :, 0])]
         if len(first) and (cause := placement.better_reading(first)):
-            raise missed(placement.share_near(placement.to_heart(first)), "tags", cause) from None
+            raise off_wall_error(
+                placement.share_near(placement.to_heart(first)), "tags", cause
+            ) from None
         raise
     return tags, table.findings + findings
 
 
 def _sample(tags: Observations, chosen: np.ndarray) -> Observations:
-    return tags.only(spread_evenly(tags, chosen, REGISTERED_TAGS))
+    return tags.only(even_subset(tags, chosen, REGISTERED_TAGS))
 
 
-def _first_seen(tags: Observations) -> Samples:
+def _first_samples(tags: Observations) -> Samples:
     return Samples.of_tags(at_tagging(tags), tags.plane, tags.normals)
 
 
-def _sharp_fit(gauge: WallGauge, seen: Samples, pose: Pose) -> float:
+def _sharp_fit(gauge: WallGauge, samples: Samples, pose: Pose) -> float:
     """The share of tags in the wall, without the planes' own shifts, which would hide a tilt."""
-    margins = gauge.margins(seen.points - pose.offset_mm)
-    inside = ndtr(margins.mm[:BASE] / SHARP_EDGE_MM).prod(axis=0)
-    inside *= ndtr(margins.mm[BASE] / margins.sd_mm[BASE])
+    distances = gauge.signed_distances(samples.points - pose.offset_mm)
+    inside = ndtr(distances.mm[:BASE] / SHARP_EDGE_MM).prod(axis=0)
+    inside *= ndtr(distances.mm[BASE] / distances.sd_mm[BASE])
     return float(inside.mean() * np.exp(-OFFSET_PENALTY * np.linalg.norm(pose.offset_mm)))
 
 
-def _on_wall(placement: Placement, seen: Samples, pose: Pose) -> bool:
+def _on_wall(placement: Placement, samples: Samples, pose: Pose) -> bool:
     near = bool(np.linalg.norm(pose.offset_mm) < LARGEST_OFFSET_MM)
     return (
         near
-        and not is_speck(seen.points)
-        and placement.share_near(registered(placement.gauge, seen, pose)) >= MOST
+        and not is_speck(samples.points)
+        and placement.share_near(registered(placement.gauge, samples, pose)) >= MOST
     )
 
 
-def _check_reading(placement: Placement, seen: Samples, pose: Pose | None) -> None:
+def _check_reading(placement: Placement, samples: Samples, pose: Pose | None) -> None:
     """Refuse tags that fit better in other coordinates, where they may have an offset too.
 
     `pose` is None if they miss the wall as they are.
     """
-    written, middle = placement.to_table(seen.points), placement.ed.mean(axis=(0, 1, 2))
+    written, middle = placement.to_table(samples.points), placement.ed.mean(axis=(0, 1, 2))
     suspected = placement.better_reading(written)
     for cause, points in placement.misreadings(written).items():
         far = np.linalg.norm(points.mean(axis=0) - middle) > 2 * LARGEST_OFFSET_MM
         if far or (pose and cause != suspected):
             continue
-        groups = (points[seen.plane == plane] for plane in range(len(seen.normals)))
+        groups = (points[samples.plane == plane] for plane in range(len(samples.normals)))
         normals = np.array([fit_plane(group)[1] if len(group) else Z_AXIS for group in groups])
-        other = replace(seen, points=points, normals=normals)
+        other = replace(samples, points=points, normals=normals)
         found = register(placement.gauge, other)
         if _on_wall(placement, other, found) and not (pose and pose.cost < found.cost):
-            raise missed(placement.share_near(seen.points), "tags", cause)
+            raise off_wall_error(placement.share_near(samples.points), "tags", cause)
 
 
 def _screened(
-    tags: Observations, placement: Placement, seen: Samples, pose: Pose, table: TagTable
+    tags: Observations, placement: Placement, samples: Samples, pose: Pose, table: TagTable
 ) -> tuple[Observations, list[Finding]]:
-    misplaced = planes.misplaced_planes(placement.gauge, seen, pose)
+    misplaced = planes.misplaced_planes(placement.gauge, samples, pose)
     kept = tags.only(~misplaced[tags.plane])
     if kept.valid[0].sum() >= FEWEST_TAGS:
-        found = strays.find_strays(kept, margins_at(placement.gauge, _first_seen(kept), pose))
+        found = outliers.find_outliers(
+            kept, distances_at(placement.gauge, _first_samples(kept), pose)
+        )
         kept = kept.only(~np.any(list(found.values()), axis=0))
     if kept.valid[0].sum() < FEWEST_TAGS:
-        raise missed(placement.share_near(seen.points), "tags")
-    return kept, planes.misplaced_findings(misplaced, table) + strays.stray_findings(found)
+        raise off_wall_error(placement.share_near(samples.points), "tags")
+    return kept, planes.misplaced_findings(misplaced, table) + outliers.outlier_findings(found)
 
 
 def _motion_findings(tags: Observations, table: TagTable) -> list[Finding]:

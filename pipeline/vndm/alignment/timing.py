@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vndm.alignment.contraction import Curves, peak_frame
+from vndm.alignment.contraction import ContractionCurves, peak_frame
 from vndm.core.findings import Finding
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations
@@ -10,8 +10,8 @@ from vndm.tags.observations import Observations
 STRETCHES = np.exp(np.linspace(-0.8, 0.8, 81))
 LEAST_CONTRACTION = 0.02
 # Planes differ a little by nature. With equally many frames, only a large stretch counts.
-COUNTED_STRETCH, COUNTED_GAIN = 1.07, 1.25
-FREE_STRETCH, FREE_GAIN, FREE_MISFIT = 1.14, 2.0, 0.1
+COUNTED_STRETCH, COUNTED_MISFIT_RATIO = 1.07, 1.25
+FREE_STRETCH, FREE_MISFIT_RATIO, FREE_MISFIT = 1.14, 2.0, 0.1
 SINGLE_SLACK = 1.5  # one plane alone may cut through a region that contracts late
 MATCHING = 0.12  # a stretch that leaves more than this does not explain the difference
 SERIOUS_SHARE = 0.2  # of the frames, seen in one view
@@ -28,7 +28,7 @@ def listed(table: TagTable, planes: np.ndarray) -> str:
     return ", ".join(f"'{table.plane_names[plane]}'" for plane in np.flatnonzero(planes))
 
 
-def uneven_beats(tags: Observations, curves: Curves, table: TagTable) -> list[Finding]:
+def uneven_beats(tags: Observations, curves: ContractionCurves, table: TagTable) -> list[Finding]:
     """Planes whose contraction is the others', but on a stretched count of frames."""
     if tags.times_ms is not None:
         return []
@@ -67,12 +67,14 @@ def _stretch(
     misfits = np.array([_misfit(curve, reference, stretch) for stretch in STRETCHES])
     best, same = float(STRETCHES[misfits.argmin()]), _misfit(curve, reference, 1.0)
     counted = abs(np.log(by_count)) > slack * np.log(COUNTED_STRETCH)
-    if counted and same > COUNTED_GAIN * _misfit(curve, reference, by_count):
+    if counted and same > COUNTED_MISFIT_RATIO * _misfit(curve, reference, by_count):
         return by_count
     large = abs(np.log(best)) > slack * np.log(FREE_STRETCH)
     matches = misfits.min() < MATCHING
     return (
-        best if large and matches and same > max(FREE_GAIN * misfits.min(), FREE_MISFIT) else None
+        best
+        if large and matches and same > max(FREE_MISFIT_RATIO * misfits.min(), FREE_MISFIT)
+        else None
     )
 
 
@@ -93,7 +95,7 @@ def empty_frames(tags: Observations, table: TagTable) -> list[Finding]:
     return [Finding("frames_without_tags", "warning", message)] if frames else []
 
 
-def early_ends(tags: Observations, curves: Curves, table: TagTable) -> list[Finding]:
+def early_ends(tags: Observations, curves: ContractionCurves, table: TagTable) -> list[Finding]:
     return _one_view(tags, curves, table) or _early_planes(tags, table)
 
 
@@ -102,7 +104,7 @@ def _times(tags: Observations) -> np.ndarray:
     return frames if tags.times_ms is None else tags.times_ms
 
 
-def _one_view(tags: Observations, curves: Curves, table: TagTable) -> list[Finding]:
+def _one_view(tags: Observations, curves: ContractionCurves, table: TagTable) -> list[Finding]:
     if len(set(tags.is_sax)) < 2:
         return []
     times, last = _times(tags), last_frames(tags)
@@ -110,8 +112,8 @@ def _one_view(tags: Observations, curves: Curves, table: TagTable) -> list[Findi
     longest = int(ends.argmax())
     clock, lacking = times[: last[longest] + 1, longest], ~tags.plane_is_sax[longest]
     if tags.times_ms is None:
-        seen = tags.valid[: len(clock)]
-        views = [seen[:, tags.is_sax == sax].sum(axis=1) > 0 for sax in (False, True)]
+        valid = tags.valid[: len(clock)]
+        views = [valid[:, tags.is_sax == sax].sum(axis=1) > 0 for sax in (False, True)]
         alone = views[0] != views[1]
         lacking = views[0][alone].sum() > views[1][alone].sum()
     else:

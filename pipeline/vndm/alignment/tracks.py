@@ -12,13 +12,13 @@ PLANES_APART_MM = 1e4
 NEIGHBOUR_MM = 25.0
 LEAST_NOISE_MM = 0.05
 EARLY_SPEED = 0.6  # before the first frame, as a share of the speed after it
-LIKE_GAIN = (0.4, 2.5)  # how much less or more than its neighbour a tag in the wall moves
+SCALE_LIMITS = (0.4, 2.5)  # how much less or more than its neighbour a tag in the wall moves
 
 
 def centred(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Each track less its mean over the valid frames, and zero in the others."""
-    seen = valid[..., None]
-    return (points - (points * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
+    mask = valid[..., None]
+    return (points - (points * mask).sum(axis=0) / np.maximum(mask.sum(axis=0), 1)) * mask
 
 
 def at_tagging(tags: Observations) -> Points:
@@ -76,17 +76,17 @@ def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarra
         both = tags.valid & tags.valid[:, other] & (other >= 0)
         own, theirs = centred(points, both), centred(points[:, other], both)
         aa, ab, bb = np.sum([dot(own, own), dot(own, theirs), dot(theirs, theirs)], axis=1)
-        gain = np.clip(ab / (bb + 1e-9), *LIKE_GAIN)
-        left, frames = (aa - 2 * gain * ab + gain**2 * bb).clip(min=0), both.sum(axis=0)
-        relative = np.sqrt(left / (aa + 1e-9))
+        scale = np.clip(ab / (bb + 1e-9), *SCALE_LIMITS)
+        squares, frames = (aa - 2 * scale * ab + scale**2 * bb).clip(min=0), both.sum(axis=0)
+        relative = np.sqrt(squares / (aa + 1e-9))
         enough = frames >= np.maximum(0.6 * tags.valid.sum(axis=0), 3)
         better = enough & ~(share <= relative)
-        best[better] = np.sqrt(left / np.maximum(frames, 1))[better]
+        best[better] = np.sqrt(squares / np.maximum(frames, 1))[better]
         share[better] = relative[better]
     return best, share
 
 
-def spread_evenly(tags: Observations, chosen: np.ndarray, limit: int) -> np.ndarray:
+def even_subset(tags: Observations, chosen: np.ndarray, limit: int) -> np.ndarray:
     """At most `limit` of the chosen tags, picked by position so that names do not matter."""
     index = np.flatnonzero(chosen)
     index = index[

@@ -14,91 +14,95 @@ from scipy.spatial.transform import Rotation
 
 from vndm.alignment.gauge import WallGauge
 from vndm.alignment.placement import Placement
-from vndm.alignment.pose import RIGID, TERMS, Expectation, Pose, terms
-from vndm.alignment.registration import CLEAR_GAIN, Samples, refine, registered, rough_cost
+from vndm.alignment.pose import RIGID, TERMS, Pose, PosePrior, terms
+from vndm.alignment.registration import CLEAR_LOG_RATIO, Samples, blurred_cost, refine, registered
 from vndm.core.arrays import Points, Vector
 from vndm.core.findings import Finding
 
 # How far a sound mask may be from a study: half a slice at each end, and another breath-hold.
-SOUND = Expectation(
+NULL_PRIOR = PosePrior(
     RIGID.sd_mm + terms(tilt=1.7, length=2.5, width=1, oval=1, bend=1.5, apex=2, base=3), terms()
 )
-FREED = 6.0  # a fault's term may be so many times larger
+FAULT_SD_FACTOR = 6.0  # a fault's term may be so many times larger
 # The signs in which a term is a fault. Trabeculae fill a sound apex, and the wall thins towards
 # the base, so both may look shorter; and a sound wall has begun to contract.
 FAULTS = {"length": 0, "width": 0, "tilt": 0, "apex": 1, "base": 1, "contraction": -1}
-WARNING_GAIN, SERIOUS_GAIN = CLEAR_GAIN, 9.0  # in log likelihood
+WARNING_LOG_RATIO, SERIOUS_LOG_RATIO = CLEAR_LOG_RATIO, 9.0  # in log likelihood
 
-OrientationGain = Callable[[Points], float]
+OrientationScore = Callable[[Points], float]
 
 
 def mask_faults(
     placement: Placement,
-    seen: Samples,
-    sound: Pose,
-    expected: Expectation = SOUND,
-    rv_gain: OrientationGain = lambda _: 0.0,
+    samples: Samples,
+    null: Pose,
+    prior: PosePrior = NULL_PRIOR,
+    rv_score: OrientationScore = lambda _: 0.0,
 ) -> list[Finding]:
     """The best rival, if it is clearly better.
 
     `sound` is the pose under `expected`. `rv_gain` scores registered samples by the RV.
     """
     gauge = placement.gauge
-    freest = refine(gauge, seen, sound, expected.widened(FREED, *TERMS[3:]))
-    misfit = sound.cost - freest.cost
+    freest = refine(gauge, samples, null, prior.widened(FAULT_SD_FACTOR, *TERMS[3:]))
+    misfit = null.cost - freest.cost
     # A mask that is turned over is registered wrongly, so its rivals also start where it lies.
-    offsets = [sound.offset_mm] + [np.zeros(3)] * (misfit > SERIOUS_GAIN)
-    rivals = [
-        rival
+    offsets = [null.offset_mm] + [np.zeros(3)] * (misfit > SERIOUS_LOG_RATIO)
+    alternatives = [
+        alternative
         for offset in offsets
-        for rival in _reoriented(placement, seen, sound, offset, expected, rv_gain)
+        for alternative in _reoriented(placement, samples, null, offset, prior, rv_score)
     ]
-    for term, sign in FAULTS.items() if misfit > WARNING_GAIN else ():
-        if np.linalg.norm(freest[term]) > expected.sd_mm[term == TERMS][0]:
-            found = refine(gauge, seen, sound, expected.widened(FREED, term))
+    for term, sign in FAULTS.items() if misfit > WARNING_LOG_RATIO else ():
+        if np.linalg.norm(freest[term]) > prior.sd_mm[term == TERMS][0]:
+            found = refine(gauge, samples, null, prior.widened(FAULT_SD_FACTOR, term))
             if sign * found[term][0] >= 0:
-                rivals.append(
-                    (sound.cost - found.cost, _named(term, found, gauge, placement.scale))
+                alternatives.append(
+                    (null.cost - found.cost, _fault_finding(term, found, gauge, placement.scale))
                 )
-    gain, best = max(rivals, key=lambda rival: rival[0], default=(0.0, _OTHER_SHAPE))
+    log_ratio, best = max(
+        alternatives, key=lambda alternative: alternative[0], default=(0.0, _OTHER_SHAPE)
+    )
     # Many freedoms always gain something.
-    if gain < min(SERIOUS_GAIN, misfit - SERIOUS_GAIN):
-        gain, best = misfit - SERIOUS_GAIN, _OTHER_SHAPE
-    if gain < SERIOUS_GAIN:
+    if log_ratio < min(SERIOUS_LOG_RATIO, misfit - SERIOUS_LOG_RATIO):
+        log_ratio, best = misfit - SERIOUS_LOG_RATIO, _OTHER_SHAPE
+    if log_ratio < SERIOUS_LOG_RATIO:
         best = replace(best, level="warning")
-    return [best] if gain > WARNING_GAIN else []
+    return [best] if log_ratio > WARNING_LOG_RATIO else []
 
 
 def _reoriented(
     placement: Placement,
-    seen: Samples,
-    sound: Pose,
+    samples: Samples,
+    null: Pose,
     offset_mm: Vector,
-    expected: Expectation,
-    rv_gain: OrientationGain,
+    prior: PosePrior,
+    rv_score: OrientationScore,
 ) -> list[tuple[float, Finding]]:
     """The gains of the best mirror image and the best turn, where a rough look favours them."""
-    gauge, start = placement.gauge, Pose.at_rest(len(seen.normals), offset_mm)
+    gauge, start = placement.gauge, Pose.at_rest(len(samples.normals), offset_mm)
 
     def turned(matrix: np.ndarray) -> Samples:
-        points = (seen.points - offset_mm) @ matrix.T + offset_mm
-        return replace(seen, points=points, normals=seen.normals @ matrix.T)
+        points = (samples.points - offset_mm) @ matrix.T + offset_mm
+        return replace(samples, points=points, normals=samples.normals @ matrix.T)
 
-    def rough(samples: Samples) -> float:
-        return rough_cost(gauge, samples, start) - rv_gain(samples.points - offset_mm)
+    def coarse_cost(candidate: Samples) -> float:
+        return blurred_cost(gauge, candidate, start) - rv_score(candidate.points - offset_mm)
 
     matrices = _orientations(placement)
-    gains = rough(seen) - np.array([rough(turned(matrix)) for matrix in matrices])
-    as_it_is, rivals = sound.cost - rv_gain(registered(gauge, seen, sound)), []
+    log_ratios = coarse_cost(samples) - np.array(
+        [coarse_cost(turned(matrix)) for matrix in matrices]
+    )
+    null_cost, alternatives = null.cost - rv_score(registered(gauge, samples, null)), []
     for mirror, finding in ((True, _MIRRORED), (False, _TURNED)):
-        own = np.where((np.linalg.det(matrices) < 0) == mirror, gains, -np.inf)
+        own = np.where((np.linalg.det(matrices) < 0) == mirror, log_ratios, -np.inf)
         if own.max() > 0:
-            samples = turned(matrices[own.argmax()])
-            found = refine(gauge, samples, start, expected, from_afar=True)
-            gain = as_it_is - found.cost + rv_gain(registered(gauge, samples, found))
+            candidate = turned(matrices[own.argmax()])
+            found = refine(gauge, candidate, start, prior, from_afar=True)
+            log_ratio = null_cost - found.cost + rv_score(registered(gauge, candidate, found))
             # The best of many orientations gains something by chance.
-            rivals.append((gain - np.log(len(matrices)), finding))
-    return rivals
+            alternatives.append((log_ratio - np.log(len(matrices)), finding))
+    return alternatives
 
 
 def _orientations(placement: Placement) -> np.ndarray:
@@ -134,7 +138,7 @@ _OTHER_SHAPE = Finding(
 )
 
 
-def _named(term: str, pose: Pose, gauge: WallGauge, scale: float) -> Finding:
+def _fault_finding(term: str, pose: Pose, gauge: WallGauge, scale: float) -> Finding:
     longer = pose.longer_mm(gauge)
     length = f"{scale * abs(longer):.2g} mm {'shorter' if longer > 0 else 'longer'}"
     found = f"The mask is about {length} than the tagged wall, and fits it best when"

@@ -6,7 +6,7 @@ condemns only a tag far outside, so a mask that is a little wrong loses none.
 
 import numpy as np
 
-from vndm.alignment.gauge import BASE, INNER, OUTER, Margins
+from vndm.alignment.gauge import BASE, INNER, OUTER, SignedDistances
 from vndm.alignment.tracks import amplitudes_mm, misfits, neighbours, noise_mm
 from vndm.core.findings import Finding
 from vndm.tags.observations import Observations
@@ -34,13 +34,13 @@ def moving_together(tags: Observations) -> np.ndarray:
     return likely if enough else tags.valid[0]
 
 
-def find_strays(tags: Observations, margins: Margins) -> dict[str, np.ndarray]:
+def find_outliers(tags: Observations, distances: SignedDistances) -> dict[str, np.ndarray]:
     """Which tags are still, wandering or far. `margins` are of the registered first sightings."""
-    late, sds = ~tags.valid[0], -margins.mm / margins.sd_mm
+    late, sds = ~tags.valid[0], -distances.mm / distances.sd_mm
     far = np.where(
         late,
-        margins.mm.min(axis=0) < -LATE_FAR_MM,
-        (-margins.mm > FAR_MM + FAR_SDS * margins.sd_mm).any(axis=0),
+        distances.mm.min(axis=0) < -LATE_FAR_MM,
+        (-distances.mm > FAR_MM + FAR_SDS * distances.sd_mm).any(axis=0),
     )
     trusted = ~late & (sds.max(axis=0) < 0)
     if trusted.sum() <= NEIGHBOURS:
@@ -57,8 +57,8 @@ def find_strays(tags: Observations, margins: Margins) -> dict[str, np.ndarray]:
     return {"still": still, "wandering": unlike & ~still, "far": far & ~still & ~unlike}
 
 
-def _many(strays: np.ndarray, trusted: np.ndarray) -> bool:
-    return bool(strays.sum() >= max(MANY_TAGS, MANY * trusted.sum()))
+def _many(outliers: np.ndarray, trusted: np.ndarray) -> bool:
+    return bool(outliers.sum() >= max(MANY_TAGS, MANY * trusted.sum()))
 
 
 def _still(
@@ -92,11 +92,13 @@ def _wandering(
     clear = unlike & (outside > CLEAR_SDS)
     if not _many(clear, trusted):
         return clear
-    doubtful = ~(share < LIKE_SHARE) & ~(misfit < 1.3 * np.median(known))
-    return (unlike & (outside > -EDGE_SDS)) | (doubtful & (outside > 1)) | (outside > 2 * CLEAR_SDS)
+    ambiguous = ~(share < LIKE_SHARE) & ~(misfit < 1.3 * np.median(known))
+    return (
+        (unlike & (outside > -EDGE_SDS)) | (ambiguous & (outside > 1)) | (outside > 2 * CLEAR_SDS)
+    )
 
 
-def stray_findings(strays: dict[str, np.ndarray]) -> list[Finding]:
+def outlier_findings(outliers: dict[str, np.ndarray]) -> list[Finding]:
     kinds = {
         "still": ("tags_in_still_tissue", "lie outside the wall and do not move with it"),
         "wandering": ("tags_in_blood", "lie off the wall and wander, as in blood"),
@@ -108,6 +110,6 @@ def stray_findings(strays: dict[str, np.ndarray]) -> list[Finding]:
             "warning" if found.sum() >= max(MANY_TAGS, MANY * len(found)) else "note",
             f"{found.sum()} tags {kinds[kind][1]}; they were left out.",
         )
-        for kind, found in strays.items()
+        for kind, found in outliers.items()
         if found.any()
     ]
