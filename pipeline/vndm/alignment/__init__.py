@@ -1,4 +1,4 @@
-"""Where the mask and each plane lie against each other.
+"""The registration of a study's planes to its mask.
 
 In: the wall, and a table's tags or a scan's early images. Out: their offset, and a finding if the
 mask would fit better stretched, extended or mirrored.

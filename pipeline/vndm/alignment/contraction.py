@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
 from vndm.geometry.planes import perpendiculars
 from vndm.tags.observations import Observations
@@ -14,15 +15,15 @@ OUTLIER_MM, OUTLIER_TIMES = 2.5, 4.0  # a step this far from its plane's is a mi
 
 @dataclass(frozen=True)
 class ContractionCurves:
-    """(frame, plane) shares of the first frame's size; NaN where a plane has too few tags."""
+    """Each plane's in-plane affine motion since the first frame; NaN where it has too few tags."""
 
-    contraction: np.ndarray
-    turn: np.ndarray  # radians, about each plane's normal
-    shear: np.ndarray  # complex: the stretch of one direction against the other
-    weight: np.ndarray  # per plane: the sum of squared distances of its tags from their centre
+    contraction: Float[np.ndarray, "frame plane"]  # as a share of the first frame's size
+    turn: Float[np.ndarray, "frame plane"]  # radians, about the plane's normal
+    shear: Complex[np.ndarray, "frame plane"]  # the stretch of one direction against the other
+    weight: Float[np.ndarray, " plane"]  # the sum of its tags' squared distances from their centre
 
-    def pooled(self, planes: np.ndarray) -> np.ndarray:
-        """The contraction of these planes together, while most of them last."""
+    def pooled(self, planes: Bool[np.ndarray, " plane"]) -> Float[np.ndarray, " frame"]:
+        """The weighted mean contraction of these planes, up to the frame where most have ended."""
         steps = np.diff(self.contraction[:, planes], axis=0)
         weights = self.weight[planes] * ~np.isnan(steps)
         total = weights.sum(axis=1)
@@ -31,13 +32,14 @@ class ContractionCurves:
         return np.append(0, np.cumsum(mean))
 
 
-def in_plane(tags: Observations) -> np.ndarray:
-    """Positions as complex numbers (frame, tag), right-handed about each plane's normal."""
+def in_plane(tags: Observations) -> Complex[np.ndarray, "frame tag"]:
+    """The positions as complex numbers, right-handed about each plane's normal."""
     axes = perpendiculars(tags.normals)[tags.plane]
     return np.einsum("tni,ni->tn", tags.points, axes[:, 0] + 1j * axes[:, 1])
 
 
 def measure_curves(tags: Observations) -> ContractionCurves:
+    """Each plane's contraction, turn and shear, summed over fits to its frame-to-frame steps."""
     places, planes = in_plane(tags), len(tags.normals)
     similar, sheared = np.full((2, tags.frames, planes), np.nan, complex)
     weight, shown = np.zeros(planes), np.flatnonzero(tags.valid.any(axis=1))
@@ -58,9 +60,11 @@ def measure_curves(tags: Observations) -> ContractionCurves:
 
 
 def _changes(
-    start: np.ndarray, steps: np.ndarray, paired: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per step, a and b of the least-squares motion a z + b conj(z) + c."""
+    start: Complex[np.ndarray, " tag"],
+    steps: Complex[np.ndarray, "step tag"],
+    paired: Bool[np.ndarray, "step tag"],
+) -> tuple[Complex[np.ndarray, " step"], Complex[np.ndarray, " step"]]:
+    """Per step, a and b of the least-squares motion a z + b conj(z) + c, without outliers."""
     used = paired
     for _ in range(2):
         count = np.maximum(used.sum(axis=1, keepdims=True), 1)
@@ -75,5 +79,6 @@ def _changes(
     return similarity, sheared
 
 
-def peak_frame(contraction: np.ndarray) -> int:
+def peak_frame(contraction: Float[np.ndarray, " frame"]) -> int:
+    """The frame of the largest absolute contraction."""
     return int(np.abs(contraction).argmax())

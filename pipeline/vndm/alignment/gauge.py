@@ -1,9 +1,9 @@
-"""How far points lie inside the ED wall. Lengths are those of the heart frame."""
+"""Signed distances from the ED wall's borders. Lengths are those of the heart frame."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from vndm.core.arrays import Points, Wall, dot
@@ -14,24 +14,26 @@ INNER, OUTER, BASE = range(3)
 TAG_SD_MM = 0.4
 APEX_SD_FACTOR = 2.0  # slices place a surface worst where they graze it
 BASE_SD_MM = 2.0  # where the wall ends is a convention
-CELL_MM, CELLS = 1.5, 140  # of the grid on which nearest vertices are remembered
+CELL_MM, CELLS = 1.5, 140  # of the grid on which nearest vertices are cached
 
 
 @dataclass(frozen=True)
 class SignedDistances:
-    """Per border and point: the distance from the border, positive on the wall's side."""
+    """The distance from each border, positive on the wall's side, with its gradient and its sd."""
 
     mm: Float[np.ndarray, "border point"]
     inward: Float[np.ndarray, "border point 3"]
     sd_mm: Float[np.ndarray, "border point"]
 
     @property
-    def outside_mm(self) -> np.ndarray:
-        """Beyond the inner or outer surface; negative within the wall."""
+    def outside_mm(self) -> Float[np.ndarray, " point"]:
+        """The distance beyond the inner or outer surface; negative within the wall."""
         return -self.mm[:BASE].min(axis=0)
 
 
 class WallGauge:
+    """The signed distance functions of the wall's inner surface, outer surface and base."""
+
     def __init__(self, ed: Wall, surface_sd_mm: float) -> None:
         self.ed, self.surface_sd_mm = ed, surface_sd_mm
         surfaces = ed[[0, -1]]
@@ -44,6 +46,7 @@ class WallGauge:
         self.radius_mm = float(np.linalg.norm(ed[:, ed.shape[1] // 2 :, :, :2], axis=-1).mean())
 
     def signed_distances(self, points: Points) -> SignedDistances:
+        """The points' distances from each border's tangent plane at the nearest vertex."""
         nearest = self._nearest(points)
         feet = [tree.data[index] for tree, index in zip(self._trees, nearest, strict=True)]
         inward = [normal[index] for normal, index in zip(self._inward, nearest, strict=True)]
@@ -55,8 +58,8 @@ class WallGauge:
         sd = np.sqrt(surface_sd**2 + np.array([TAG_SD_MM, TAG_SD_MM, BASE_SD_MM])[:, None] ** 2)
         return SignedDistances(dot(points - np.stack(feet), directions), directions, sd)
 
-    def _nearest(self, points: Points) -> np.ndarray:
-        """(surface, point). A registration asks for the same places many times."""
+    def _nearest(self, points: Points) -> Int[np.ndarray, "surface point"]:
+        """The nearest vertex of each surface, cached on a grid since queries repeat."""
         index = np.rint(points / CELL_MM + CELLS / 2).clip(0, CELLS - 1).astype(int)
         cells = index @ [CELLS**2, CELLS, 1]
         new = np.unique(cells[self._vertex[0, cells] < 0])

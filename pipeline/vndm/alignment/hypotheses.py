@@ -1,7 +1,8 @@
 """Whether the mask would fit a study better if it were stretched, extended, tilted or mirrored.
 
-A sound mask differs a little from the study in every term of the pose. A rival frees the term of
-one fault, or turns the mask over, and is named if that makes the study clearly likelier.
+The null hypothesis is a correct mask, which differs a little from the study in every term of the
+pose. Each alternative widens the prior of one term, or reorients the mask. It is reported if its
+log likelihood ratio against the null is large.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
@@ -19,15 +21,15 @@ from vndm.alignment.registration import CLEAR_LOG_RATIO, Samples, blurred_cost, 
 from vndm.core.arrays import Points, Vector
 from vndm.core.findings import Finding
 
-# How far a sound mask may be from a study: half a slice at each end, and another breath-hold.
+# How far a correct mask may be from a study: half a slice at each end, and another breath-hold.
 NULL_PRIOR = PosePrior(
     RIGID.sd_mm + terms(tilt=1.7, length=2.5, width=1, oval=1, bend=1.5, apex=2, base=3), terms()
 )
 FAULT_SD_FACTOR = 6.0  # a fault's term may be so many times larger
-# The signs in which a term is a fault. Trabeculae fill a sound apex, and the wall thins towards
-# the base, so both may look shorter; and a sound wall has begun to contract.
+# The signs in which a term is a fault. Trabeculae fill a normal apex, and the wall thins towards
+# the base, so both may look shorter; and a normal wall has begun to contract.
 FAULTS = {"length": 0, "width": 0, "tilt": 0, "apex": 1, "base": 1, "contraction": -1}
-WARNING_LOG_RATIO, SERIOUS_LOG_RATIO = CLEAR_LOG_RATIO, 9.0  # in log likelihood
+WARNING_LOG_RATIO, SERIOUS_LOG_RATIO = CLEAR_LOG_RATIO, 9.0
 
 OrientationScore = Callable[[Points], float]
 
@@ -39,14 +41,15 @@ def mask_faults(
     prior: PosePrior = NULL_PRIOR,
     rv_score: OrientationScore = lambda _: 0.0,
 ) -> list[Finding]:
-    """The best rival, if it is clearly better.
+    """The finding of the best alternative hypothesis, if it is clearly better than the null.
 
-    `sound` is the pose under `expected`. `rv_gain` scores registered samples by the RV.
+    `null` is the best pose under `prior`. `rv_score` is the log likelihood that the RV's position
+    adds for registered samples.
     """
     gauge = placement.gauge
     freest = refine(gauge, samples, null, prior.widened(FAULT_SD_FACTOR, *TERMS[3:]))
     misfit = null.cost - freest.cost
-    # A mask that is turned over is registered wrongly, so its rivals also start where it lies.
+    # A reoriented mask is registered wrongly, so also start from a zero offset.
     offsets = [null.offset_mm] + [np.zeros(3)] * (misfit > SERIOUS_LOG_RATIO)
     alternatives = [
         alternative
@@ -63,7 +66,7 @@ def mask_faults(
     log_ratio, best = max(
         alternatives, key=lambda alternative: alternative[0], default=(0.0, _OTHER_SHAPE)
     )
-    # Many freedoms always gain something.
+    # Freeing all terms always improves the fit a little, so its log ratio is discounted.
     if log_ratio < min(SERIOUS_LOG_RATIO, misfit - SERIOUS_LOG_RATIO):
         log_ratio, best = misfit - SERIOUS_LOG_RATIO, _OTHER_SHAPE
     if log_ratio < SERIOUS_LOG_RATIO:
@@ -79,14 +82,19 @@ def _reoriented(
     prior: PosePrior,
     rv_score: OrientationScore,
 ) -> list[tuple[float, Finding]]:
-    """The gains of the best mirror image and the best turn, where a rough look favours them."""
+    """The log likelihood ratio and finding of the best mirror image and of the best turn.
+
+    Each is left out unless it is already better than the mask before registration.
+    """
     gauge, start = placement.gauge, Pose.at_rest(len(samples.normals), offset_mm)
 
-    def turned(matrix: np.ndarray) -> Samples:
+    def turned(matrix: Float[np.ndarray, "3 3"]) -> Samples:
+        """The samples, transformed about the offset."""
         points = (samples.points - offset_mm) @ matrix.T + offset_mm
         return replace(samples, points=points, normals=samples.normals @ matrix.T)
 
     def coarse_cost(candidate: Samples) -> float:
+        """The cost against the blurred wall, without registration."""
         return blurred_cost(gauge, candidate, start) - rv_score(candidate.points - offset_mm)
 
     matrices = _orientations(placement)
@@ -100,13 +108,13 @@ def _reoriented(
             candidate = turned(matrices[own.argmax()])
             found = refine(gauge, candidate, start, prior, from_afar=True)
             log_ratio = null_cost - found.cost + rv_score(registered(gauge, candidate, found))
-            # The best of many orientations gains something by chance.
+            # Correct for taking the best of many orientations.
             alternatives.append((log_ratio - np.log(len(matrices)), finding))
     return alternatives
 
 
-def _orientations(placement: Placement) -> np.ndarray:
-    """Clear turns about the long axis, mirrors through it, and flips of the file's own axes."""
+def _orientations(placement: Placement) -> Float[np.ndarray, "orientation 3 3"]:
+    """Matrices of turns about the long axis, mirrors through it, and flips of the voxel axes."""
     degrees = np.arange(0, 360, 30)
     turns = Rotation.from_rotvec(np.outer(degrees, [0, 0, 1]), degrees=True).as_matrix()
     axes = polar((placement.heart_from_world @ placement.world_from_voxel)[:3, :3])[0]
@@ -139,6 +147,7 @@ _OTHER_SHAPE = Finding(
 
 
 def _fault_finding(term: str, pose: Pose, gauge: WallGauge, scale: float) -> Finding:
+    """The finding for a fault in this term, with its size in real mm."""
     longer = pose.longer_mm(gauge)
     length = f"{scale * abs(longer):.2g} mm {'shorter' if longer > 0 else 'longer'}"
     found = f"The mask is about {length} than the tagged wall, and fits it best when"

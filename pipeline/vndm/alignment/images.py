@@ -1,4 +1,4 @@
-"""Holding a mask against a tagged scan's early images, before any motion is fitted."""
+"""The registration of a mask to a tagged scan's early images, before any motion is fitted."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -27,8 +27,8 @@ from vndm.masks.anatomy.ventricle import Ventricle
 IMAGE_PRIOR = PosePrior(NULL_PRIOR.sd_mm + terms(contraction=1.2), terms(width=-0.6, apex=-2.5))
 GOOD_AGREEMENT, LEAST_AGREEMENT = 0.8, 0.35
 SEARCH_STEP_MM = 10.0
-AROUND_MASK_MM = 28.0  # where a rival's wall, or the RV, may lie
-RV_LOG_LIKELIHOOD = 30.0  # in log likelihood, for an RV that lies wholly on blood
+AROUND_MASK_MM = 28.0  # where an alternative mask's wall, or the RV, may lie
+RV_LOG_LIKELIHOOD = 30.0  # for an RV that lies wholly on blood
 EARLY_DESCENT_MM = 5.0  # so much of an offset along the axis may be the beat's own
 FAULTY_SD_MM = 2.0  # of the surfaces of a mask that fits poorly
 
@@ -42,7 +42,7 @@ OFF_IMAGES = Finding(
 
 @dataclass(frozen=True)
 class MaskAlignment:
-    """In the heart frame and its units."""
+    """The result of registering a mask to images, in the heart frame and its units."""
 
     offset_mm: Vector  # of the images from the mask; zero unless it is clear
     agreement: float  # the share of the wall that looks tagged, less that of the cavity
@@ -53,7 +53,10 @@ class MaskAlignment:
 def align_mask(
     placement: Placement, ventricle: Ventricle, images: list[PlaneImages]
 ) -> MaskAlignment:
-    """`images` are all the tagged series, also those that seem to miss the wall."""
+    """The images' offset from the mask, and the mask's faults.
+
+    `images` are all the tagged series, also those that seem not to cut the wall.
+    """
     gauge = placement.gauge
     samples, blood = sample_images(images)
     pose = _registered(gauge, samples)
@@ -65,6 +68,7 @@ def align_mask(
     voxel_from_heart = np.linalg.inv(placement.heart_from_world @ ventricle.world_from_voxel)
 
     def rv_score(points: Points) -> float:
+        """The log likelihood added for the share of the mask's RV that lies on blood."""
         at = transform(voxel_from_heart, points).T
         in_rv = ndimage.map_coordinates(ventricle.rv, at, order=0) * samples.weights
         # A sliver of RV says little.
@@ -77,9 +81,10 @@ def align_mask(
 
 
 def _registered(gauge: WallGauge, samples: Samples) -> Pose:
-    """From where the mask is; and if that ends badly, from the best place on a wide grid."""
+    """The best pose from a zero offset, or if that agrees poorly, from a grid search."""
 
     def found(start: Pose) -> Pose:
+        """The local optimum from this start."""
         return refine(gauge, samples, start, IMAGE_PRIOR, from_afar=True)
 
     pose = found(Pose.at_rest(len(samples.normals)))
@@ -88,7 +93,7 @@ def _registered(gauge: WallGauge, samples: Samples) -> Pose:
     offsets = SEARCH_STEP_MM * np.array(list(product(range(-3, 4), repeat=3)))
     offsets = offsets[np.linalg.norm(offsets, axis=1) < LARGEST_OFFSET_MM]
     starts = [Pose.at_rest(len(samples.normals), offset) for offset in offsets]
-    # On a lattice, the offsets ask the gauge for the same few places.
+    # Rounded to a lattice, all offsets query the same few cached positions.
     few = samples.only(slice(None, None, 5))
     few = replace(few, points=np.round(few.points * 2 / SEARCH_STEP_MM) * SEARCH_STEP_MM / 2)
     best = min(starts, key=lambda start: blurred_cost(gauge, few, start))
@@ -96,6 +101,7 @@ def _registered(gauge: WallGauge, samples: Samples) -> Pose:
 
 
 def _agreement(gauge: WallGauge, samples: Samples, pose: Pose) -> float:
+    """The share of the registered wall that looks tagged, minus that of the cavity."""
     distances, tagged = distances_at(gauge, samples, pose), samples.wall_odds > samples.cavity_odds
     in_pool = (distances.mm[INNER] < -3 * distances.sd_mm[INNER]) & (distances.mm[BASE] > 0)
     wall, pool = (

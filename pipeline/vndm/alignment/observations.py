@@ -1,6 +1,7 @@
 """A table's tracks in the heart frame, with each plane's pose and view from its own points."""
 
 import numpy as np
+from jaxtyping import Float
 
 from vndm.alignment.placement import Placement
 from vndm.core.arrays import Points
@@ -17,7 +18,7 @@ FEWEST_TAGS = 4
 
 
 def tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[Finding]]:
-    """The tags that are seen more than once."""
+    """The tracks of the tags that occur in several frames, and a finding if any leapt."""
     _check_first_frames(table)
     points = placement.to_heart(table.points)
     first = points[(~np.isnan(points[..., 0])).argmax(axis=0), np.arange(points.shape[1])]
@@ -35,6 +36,7 @@ def tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[F
 
 
 def _check_first_frames(table: TagTable) -> None:
+    """Raise `VndmError` if a plane with tags has none in the first frame."""
     valid = ~np.isnan(table.points[..., 0])
     for plane, name in enumerate(table.plane_names):
         own = valid[:, table.plane == plane]
@@ -45,7 +47,10 @@ def _check_first_frames(table: TagTable) -> None:
             )
 
 
-def _on_planes(table: TagTable, points: np.ndarray, scale: float) -> Observations:
+def _on_planes(
+    table: TagTable, points: Float[np.ndarray, "frame tag 3"], scale: float
+) -> Observations:
+    """The tracks, with each plane's normal and view."""
     valid = ~np.isnan(points[..., 0])
     normals = np.array(
         [
@@ -60,7 +65,8 @@ def _on_planes(table: TagTable, points: np.ndarray, scale: float) -> Observation
     )
 
 
-def _normal(name: str, points: Points, scale: float) -> np.ndarray:
+def _normal(name: str, points: Points, scale: float) -> Float[np.ndarray, "3"]:
+    """The normal of the least-squares plane. Raises `VndmError` if the points define none."""
     if not len(points):
         return Z_AXIS
     centre, normal = fit_plane(points)

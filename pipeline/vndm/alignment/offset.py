@@ -1,4 +1,4 @@
-"""Whether a study lies elsewhere than the mask, as after another breath-hold."""
+"""Whether a study's offset from the mask is significant, and the findings that report it."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ BREATH_MM = 20.0  # breathing moves a heart no farther; two breath-holds differ 
 
 
 def clear_offset(gauge: WallGauge, samples: Samples, pose: Pose, prior: PosePrior) -> Vector:
-    """The parts of the offset, across and along the long axis, that the samples insist on."""
+    """The offset, with its parts across and along the long axis zeroed unless significant."""
     offset = np.zeros(3)
     for part, (least, sds) in LEAST_MM.items():
         large = np.linalg.norm(pose[part]) > least + sds * gauge.surface_sd_mm
@@ -26,6 +26,7 @@ def clear_offset(gauge: WallGauge, samples: Samples, pose: Pose, prior: PosePrio
 
 
 def tag_offset_findings(offset: Vector, scale: float) -> list[Finding]:
+    """A finding for a table's offset, unless it is zero. `scale` is real mm per unit."""
     if not offset.any():
         return []
     found = f"The tags are offset from the mask by {_described(offset, scale)}"
@@ -40,6 +41,7 @@ def tag_offset_findings(offset: Vector, scale: float) -> list[Finding]:
 
 
 def image_offset_findings(offset: Vector, scale: float) -> list[Finding]:
+    """A finding for a scan's offset, from `NOTABLE_MM` up. `scale` is real mm per unit."""
     if np.linalg.norm(offset) < NOTABLE_MM:
         return []
     found = f"The images are offset from the mask by {_described(offset, scale)}"
@@ -55,6 +57,7 @@ def image_offset_findings(offset: Vector, scale: float) -> list[Finding]:
 
 
 def _described(offset: Vector, scale: float) -> str:
+    """The offset in words, in real mm."""
     parts = []
     if offset[2]:
         towards = "base" if offset[2] > 0 else "apex"

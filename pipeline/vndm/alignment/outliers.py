@@ -1,10 +1,11 @@
 """Tags that are not in the wall: in blood, in still tissue, or in another organ.
 
-Motion alone never condemns a tag well inside the wall, so a scar keeps its tags. Position alone
-condemns only a tag far outside, so a mask that is a little wrong loses none.
+Motion alone never rejects a tag well inside the wall, so a scar keeps its tags. Position alone
+rejects only a tag far outside, so a mask that is a little wrong loses none.
 """
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from vndm.alignment.gauge import BASE, INNER, OUTER, SignedDistances
 from vndm.alignment.tracks import amplitudes_mm, misfits, neighbours, noise_mm
@@ -18,14 +19,14 @@ CLEAR_SDS = 2.0
 STILL_SHARE, STILL_MM = 0.35, 0.3  # of the neighbours' motion; rms
 UNLIKE_SHARE, UNLIKE_TIMES = 0.55, 2.0  # of a tag's own motion; of the usual misfit
 LIKE_SHARE = 0.45
-MANY = 0.02  # strays of one kind, per tag in the wall, show that the tracker had no mask
+MANY = 0.02  # outliers of one kind, per tag in the wall, show that the tracker had no mask
 MANY_TAGS = 6
 EDGE_SDS = 1.5
 FEWEST_LIKELY, LIKELY_SHARE = 12, 0.06
 
 
-def moving_together(tags: Observations) -> np.ndarray:
-    """Tags that are likely wall wherever the mask is; all of them if too few stand out."""
+def moving_together(tags: Observations) -> Bool[np.ndarray, " tag"]:
+    """Which tags move as their neighbours do; all of the first frame's if too few do."""
     everyone = np.ones(len(tags.plane), bool)
     amplitude = amplitudes_mm(tags)
     share = misfits(tags, neighbours(tags, everyone, 2 * NEIGHBOURS))[1]
@@ -34,8 +35,10 @@ def moving_together(tags: Observations) -> np.ndarray:
     return likely if enough else tags.valid[0]
 
 
-def find_outliers(tags: Observations, distances: SignedDistances) -> dict[str, np.ndarray]:
-    """Which tags are still, wandering or far. `margins` are of the registered first sightings."""
+def find_outliers(
+    tags: Observations, distances: SignedDistances
+) -> dict[str, Bool[np.ndarray, " tag"]]:
+    """Which tags are still, wandering or far. `distances` are of the registered first positions."""
     late, sds = ~tags.valid[0], -distances.mm / distances.sd_mm
     far = np.where(
         late,
@@ -48,7 +51,7 @@ def find_outliers(tags: Observations, distances: SignedDistances) -> dict[str, n
     sds[INNER, late] = np.minimum(sds[INNER, late], 0)
     beyond = np.maximum(sds[OUTER], sds[BASE])
     still = np.zeros_like(late)
-    # Where the mask is too large, still tags vouch for each other until the first are gone.
+    # Where the mask is too large, still tags have still neighbours, so it takes two passes.
     for _ in range(2):
         near = neighbours(tags, trusted & ~still, NEIGHBOURS)
         still |= _still(tags, beyond, near, trusted)
@@ -57,13 +60,18 @@ def find_outliers(tags: Observations, distances: SignedDistances) -> dict[str, n
     return {"still": still, "wandering": unlike & ~still, "far": far & ~still & ~unlike}
 
 
-def _many(outliers: np.ndarray, trusted: np.ndarray) -> bool:
+def _many(outliers: Bool[np.ndarray, " tag"], trusted: Bool[np.ndarray, " tag"]) -> bool:
+    """Whether there are enough outliers to suggest that the tracker had no mask."""
     return bool(outliers.sum() >= max(MANY_TAGS, MANY * trusted.sum()))
 
 
 def _still(
-    tags: Observations, outside: np.ndarray, near: np.ndarray, trusted: np.ndarray
-) -> np.ndarray:
+    tags: Observations,
+    outside: Float[np.ndarray, " tag"],
+    near: Int[np.ndarray, "tag neighbour"],
+    trusted: Bool[np.ndarray, " tag"],
+) -> Bool[np.ndarray, " tag"]:
+    """Which tags move far less than their neighbours, and lie `outside` the wall (in sds)."""
     amplitude = amplitudes_mm(tags)
     around = np.where(near >= 0, amplitude[near], np.median(amplitude[trusted]))
     # The second least, so that one still neighbour does not pass for a scar.
@@ -82,8 +90,12 @@ def _still(
 
 
 def _wandering(
-    tags: Observations, outside: np.ndarray, near: np.ndarray, trusted: np.ndarray
-) -> np.ndarray:
+    tags: Observations,
+    outside: Float[np.ndarray, " tag"],
+    near: Int[np.ndarray, "tag neighbour"],
+    trusted: Bool[np.ndarray, " tag"],
+) -> Bool[np.ndarray, " tag"]:
+    """Which tags move unlike all their neighbours, and lie `outside` the wall (in sds)."""
     misfit, share = misfits(tags, near)
     known = misfit[trusted & ~np.isnan(misfit)]
     if not known.size:
@@ -98,7 +110,8 @@ def _wandering(
     )
 
 
-def outlier_findings(outliers: dict[str, np.ndarray]) -> list[Finding]:
+def outlier_findings(outliers: dict[str, Bool[np.ndarray, " tag"]]) -> list[Finding]:
+    """A finding for each kind of outlier that was found."""
     kinds = {
         "still": ("tags_in_still_tissue", "lie outside the wall and do not move with it"),
         "wandering": ("tags_in_blood", "lie off the wall and wander, as in blood"),

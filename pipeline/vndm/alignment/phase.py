@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Complex, Float, Int
 from scipy.spatial import KDTree
 
 from vndm.alignment.contraction import ContractionCurves, in_plane, measure_curves
@@ -15,7 +16,7 @@ from vndm.core.findings import Finding
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations
 
-FITS_WELL, FITS_AT_ALL = 0.85, 0.5  # mean chance of lying in the wall
+FITS_WELL, FITS_AT_ALL = 0.85, 0.5  # mean probability of lying in the wall
 FRAMES_TRIED = 12
 BETTER_FIT = 0.12
 LEAST_MOVE_MM, MOVE_SDS = 1.0, 1.5  # less could be the mask's own error
@@ -28,13 +29,15 @@ LATE_START = 0.3  # share of the time to peak contraction
 def other_phase(
     gauge: WallGauge, tags: Observations, pose: Pose, table: TagTable
 ) -> Finding | None:
-    """Whether a later frame fits the mask clearly better than the first."""
+    """A finding if a later frame's tags fit the mask clearly better than the first's."""
 
     def samples_in(frame: int) -> Samples:
+        """The tags' positions in this frame."""
         valid = tags.valid[frame]
         return Samples.of_tags(tags.points[frame, valid], tags.plane[valid], tags.normals)
 
-    def fit(points: np.ndarray) -> float:
+    def fit(points: Float[np.ndarray, "point 3"]) -> float:
+        """The mean probability that the points lie in the wall."""
         return float(wall_probability(gauge.signed_distances(points)).mean())
 
     first = fit(registered(gauge, samples_in(0), pose))
@@ -79,7 +82,7 @@ def other_phase(
 
 
 def deformed_start(tags: Observations, curves: ContractionCurves) -> list[Finding]:
-    """Contraction before the first frame, which the table's times do not account for."""
+    """A finding if the wall has contracted before the first frame by more than the times allow."""
     contraction = curves.pooled(curves.weight > 0)
     peak = int(contraction.argmax())
     if peak == 0:
@@ -112,7 +115,9 @@ def deformed_start(tags: Observations, curves: ContractionCurves) -> list[Findin
     return [Finding("first_frame_deformed", "serious", message)]
 
 
-def _overshoot(tags: Observations, contraction: np.ndarray, curves: ContractionCurves) -> float:
+def _overshoot(
+    tags: Observations, contraction: Float[np.ndarray, " frame"], curves: ContractionCurves
+) -> float:
     """How far the wall expands beyond the first frame, as a share of its contraction."""
     late = int(contraction.argmax() + contraction[contraction.argmax() :].argmin())
     # Steps add up the errors of tags that come and go, so measure this one directly.
@@ -124,7 +129,7 @@ def _overshoot(tags: Observations, contraction: np.ndarray, curves: ContractionC
     return float(beyond / contraction.max()) if beyond > OVERSHOOT_SDS * sd else 0.0
 
 
-def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
+def _grid_distortion(tags: Observations, contraction: Float[np.ndarray, " frame"]) -> float:
     """The share of their later deformation that neighbours on a square grid already show."""
     peak = int(contraction.argmax())
     if peak < 2:
@@ -151,12 +156,17 @@ def _grid_distortion(tags: Observations, contraction: np.ndarray) -> float:
     return float(projection / without_noise * (1 - contraction[1] / contraction[peak]))
 
 
-def _plane_means(values: np.ndarray, plane: np.ndarray) -> np.ndarray:
+def _plane_means(
+    values: Complex[np.ndarray, " pair"], plane: Int[np.ndarray, " pair"]
+) -> Complex[np.ndarray, " pair"]:
+    """For each value, the mean over its plane."""
     sums = np.bincount(plane, values.real) + 1j * np.bincount(plane, values.imag)
     return sums[plane] / np.bincount(plane)[plane]
 
 
-def _grid_pairs(places: np.ndarray, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _grid_pairs(
+    places: Complex[np.ndarray, " tag"], plane: Int[np.ndarray, " tag"]
+) -> tuple[Int[np.ndarray, "pair 2"], Complex[np.ndarray, " pair"]]:
     """Adjacent tags of the planes whose tags form a square grid, and the grid's axis for each."""
     none = np.zeros((0, 2), int), np.zeros(0)
     if len(places) < FEWEST_PAIRS:

@@ -7,6 +7,7 @@ from local extremes, so that it does not depend on their direction, phase or str
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import ndimage
 from scipy.special import expit
 from skimage.filters import threshold_otsu
@@ -26,23 +27,24 @@ AROUND_MM = 8.0  # a pixel that is neither looks like its surroundings
 
 @dataclass(frozen=True)
 class PlaneImages:
-    """One tagged series. Lengths are those of the heart frame, and times a person's."""
+    """One tagged series, in the heart frame's lengths and with times scaled to a human beat."""
 
-    pixels: np.ndarray  # (frame, row, column)
-    times_ms: np.ndarray
+    pixels: Float[np.ndarray, "frame row column"]
+    times_ms: Float[np.ndarray, " frame"]
     heart_from_pixel: Affine
     thickness_mm: float
     tag_spacing_mm: float
 
     @property
-    def spacing_mm(self) -> np.ndarray:
+    def spacing_mm(self) -> Float[np.ndarray, "2"]:
+        """The distances between rows and between columns."""
         return np.linalg.norm(self.heart_from_pixel[:3, :2], axis=0)
 
 
-def sample_images(images: list[PlaneImages]) -> tuple[Samples, np.ndarray]:
-    """Points spread evenly around the mask, and how far each looks like bright blood."""
+def sample_images(images: list[PlaneImages]) -> tuple[Samples, Float[np.ndarray, " sample"]]:
+    """Even samples of the images around the mask, and each one's degree of being bright blood."""
     count = SAMPLES // max(len(images), 6)
-    # A sunflower's seeds are even, and in step with no grid.
+    # A golden-angle spiral is even, and aliases with no grid.
     disc = REACH_MM * np.sqrt(np.arange(count) / count) * np.exp(2.39996323j * np.arange(count))
     parts = []
     for plane, one in enumerate(images):
@@ -65,8 +67,10 @@ def sample_images(images: list[PlaneImages]) -> tuple[Samples, np.ndarray]:
     return samples, blood
 
 
-def _measures(images: PlaneImages, at: np.ndarray, core: np.ndarray) -> np.ndarray:
-    """Per point: its odds for the wall and for the cavity, and how far it is bright blood."""
+def _measures(
+    images: PlaneImages, at: Float[np.ndarray, "point 2"], core: Bool[np.ndarray, " point"]
+) -> Float[np.ndarray, "3 point"]:
+    """Each point's likelihood ratios for wall and cavity, and its degree of being bright blood."""
     if not core.any():
         return np.ones((3, len(at))) * [[1], [1], [0]]
     tagged, blood = _tissues(*_tag_depth(images), tuple(at[core].round().astype(int).T))
@@ -81,9 +85,11 @@ def _measures(images: PlaneImages, at: np.ndarray, core: np.ndarray) -> np.ndarr
 
 
 def _tissues(
-    brightness: np.ndarray, depth: np.ndarray, core: tuple[np.ndarray, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """How far each pixel is tagged tissue, and how far bright blood. The rest is air."""
+    brightness: Float[np.ndarray, "row column"],
+    depth: Float[np.ndarray, "row column"],
+    core: tuple[np.ndarray, ...],
+) -> tuple[Float[np.ndarray, "row column"], Float[np.ndarray, "row column"]]:
+    """Each pixel's degree, from 0 to 1, of being tagged tissue and of being bright blood."""
     air = AIR_SHARE * np.percentile(brightness[core], 80)
     tissue = depth[core][brightness[core] >= air]
     full = np.percentile(tissue, 85) + 1e-9
@@ -93,8 +99,10 @@ def _tissues(
     return bright * tagged, bright * (1 - tagged)
 
 
-def _tag_depth(images: PlaneImages) -> tuple[np.ndarray, np.ndarray]:
-    """The brightness between the tags, and the share of it that they take away."""
+def _tag_depth(
+    images: PlaneImages,
+) -> tuple[Float[np.ndarray, "row column"], Float[np.ndarray, "row column"]]:
+    """The brightness between the tags, and the tags' depth as a share of it."""
     first = min(int(np.searchsorted(images.times_ms, EARLY_MS[0])), len(images.times_ms) - 1)
     last = max(int(np.searchsorted(images.times_ms, EARLY_MS[1])), first + 1)
     period = images.tag_spacing_mm / images.spacing_mm

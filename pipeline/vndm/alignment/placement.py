@@ -1,9 +1,10 @@
-"""The wall, and the coordinates in which a study's tables meet it."""
+"""The ED wall, and the transforms between a study's tables and the heart frame."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from vndm.alignment.gauge import WallGauge
@@ -20,6 +21,8 @@ SPECK_MM = 16.0
 
 @dataclass(frozen=True)
 class Placement:
+    """The ED wall in the heart frame, with the coordinates of its mask and of the tables."""
+
     ed: Wall
     heart_from_world: Affine
     world_from_voxel: Affine
@@ -33,28 +36,36 @@ class Placement:
 
     @cached_property
     def gauge(self) -> WallGauge:
+        """The wall's signed distance functions."""
         return WallGauge(self.ed, self.surface_sd_mm)
 
     @cached_property
     def _tree(self) -> KDTree:
+        """A search tree of the mesh's vertices."""
         return KDTree(self.ed.reshape(-1, 3), balanced_tree=False)
 
-    def to_heart(self, points: np.ndarray) -> np.ndarray:
+    def to_heart(self, points: Float[np.ndarray, "*point 3"]) -> Float[np.ndarray, "*point 3"]:
+        """The points of a table, in the heart frame."""
         return transform(self.heart_from_world @ (RAS_FROM_LPS if self.lps else np.eye(4)), points)
 
-    def to_table(self, heart_points: np.ndarray) -> np.ndarray:
+    def to_table(
+        self, heart_points: Float[np.ndarray, "*point 3"]
+    ) -> Float[np.ndarray, "*point 3"]:
+        """The inverse of `to_heart`."""
         world = transform(np.linalg.inv(self.heart_from_world), heart_points)
         return transform(RAS_FROM_LPS, world) if self.lps else world
 
-    def distances_mm(self, heart_points: Points) -> np.ndarray:
+    def distances_mm(self, heart_points: Points) -> Float[np.ndarray, " point"]:
+        """Each point's distance from the nearest vertex of the mesh."""
         return self._tree.query(heart_points)[0]
 
     def share_near(self, heart_points: Points) -> float:
+        """The share of the points within `NEAR_WALL_MM` of the mesh."""
         found = self._tree.query(heart_points, distance_upper_bound=NEAR_WALL_MM)[0]
         return float(np.isfinite(found).mean())
 
-    def misreadings(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The points in the heart frame, under each usual mistake."""
+    def misreadings(self, points: Points) -> dict[str, Points]:
+        """The points in the heart frame under each common mistake of units or axes, by message."""
         flipped = (
             "they seem to be in NIfTI's RAS coordinates; leave out --lps"
             if self.lps
@@ -72,25 +83,26 @@ class Placement:
         return {why: read for why, read in readings.items() if not is_speck(read)}
 
     def better_reading(self, points: Points) -> str | None:
-        """The mistake, if any, without which points at ED lie on the wall."""
+        """The message of the mistake whose correction puts ED points on the wall, if any."""
         causes = {why: self.share_near(read) for why, read in self.misreadings(points).items()}
         found, best = self.share_near(self.to_heart(points)), max(causes.values(), default=0.0)
         better = best >= MOST and (found < MOST or best >= found + 0.1)
         return max(causes, key=causes.__getitem__) if better else None
 
     def check_on_wall(self, points: Points, what: str) -> None:
-        """Refuse points at ED that miss the wall, or fit it better when read another way."""
+        """Raise `VndmError` if ED points lie off the wall, or fit better in other coordinates."""
         found, cause = self.share_near(self.to_heart(points)), self.better_reading(points)
         if cause or found < MOST:
             raise off_wall_error(found, what, cause)
 
 
 def is_speck(heart_points: Points) -> bool:
-    """Shrunk by a wrong unit, any points would lie in a wall that they touch."""
+    """Whether the points span under `SPECK_MM`, so that they would fit inside any wall."""
     return bool(np.ptp(heart_points, axis=0).max() < SPECK_MM)
 
 
 def off_wall_error(share: float, what: str, cause: str | None = None) -> VndmError:
+    """The error for points of which only `share` lie on the wall."""
     cause = cause or (
         "check that the mask is this study's ED frame, that the coordinates are its world "
         "coordinates in mm (RAS, not LPS, voxels or metres), and that rows and columns were not "

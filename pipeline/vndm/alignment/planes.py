@@ -1,6 +1,7 @@
 """Planes whose tracks cannot be a wall's: of line tags, or with rows and columns swapped."""
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
 from vndm.alignment.contraction import ContractionCurves, in_plane, peak_frame
 from vndm.alignment.gauge import BASE, WallGauge
@@ -26,8 +27,8 @@ SMALL_PLANE = 0.25  # of the usual weight; the apex's cap may shear by nature
 _SWAP_ADVICE = "Check the conversion from pixels to world coordinates."
 
 
-def line_planes(tags: Observations) -> np.ndarray:
-    """Planes in which every tag moves along one of a few fixed directions."""
+def line_planes(tags: Observations) -> Bool[np.ndarray, " plane"]:
+    """Which planes' tags all move along one of a few fixed directions, as on line tags."""
     places, noise = in_plane(tags), noise_mm(tags)
     paired = tags.valid[1:] & tags.valid[:-1]
     steady = (np.abs(np.diff(places, axis=0)) * paired).max(axis=0) < MISTRACK_MM
@@ -53,13 +54,14 @@ def line_planes(tags: Observations) -> np.ndarray:
     return found | (found.any() & (off < allowed + np.sqrt(variance)))
 
 
-def _along_lines(doubled: np.ndarray) -> float:
+def _along_lines(doubled: Complex[np.ndarray, " tag"]) -> float:
     """The energy along, less that across, the best two or three evenly spaced directions."""
     along = (doubled[:, None] * np.exp(-2j * np.radians(np.arange(0, 180, 0.5)))).real
     return max(along.reshape(len(along), n, -1).max(axis=1).sum(axis=0).max() for n in (2, 3))
 
 
-def line_findings(lines: np.ndarray, table: TagTable) -> list[Finding]:
+def line_findings(lines: Bool[np.ndarray, " plane"], table: TagTable) -> list[Finding]:
+    """A finding that names the planes with line tags, if any."""
     if not lines.any():
         return []
     message = (
@@ -70,8 +72,8 @@ def line_findings(lines: np.ndarray, table: TagTable) -> list[Finding]:
     return [Finding("line_tags", "serious", message)]
 
 
-def misplaced_planes(gauge: WallGauge, samples: Samples, pose: Pose) -> np.ndarray:
-    """Planes whose registered tags miss the wall, or reach it only by a long shift."""
+def misplaced_planes(gauge: WallGauge, samples: Samples, pose: Pose) -> Bool[np.ndarray, " plane"]:
+    """Which planes' registered tags lie off the wall, or reach it only by a long shift."""
     points = registered(gauge, samples, pose)
     distances = gauge.signed_distances(points)
     near = (distances.mm > -ON_WALL_MM - 2 * distances.sd_mm)[:BASE].all(axis=0)
@@ -97,8 +99,8 @@ def misplaced_planes(gauge: WallGauge, samples: Samples, pose: Pose) -> np.ndarr
     return misplaced
 
 
-def mirrored_planes(tags: Observations, curves: ContractionCurves) -> np.ndarray:
-    """Planes that turn against their neighbours, or whose motion is mirrored against their tags."""
+def mirrored_planes(tags: Observations, curves: ContractionCurves) -> Bool[np.ndarray, " plane"]:
+    """Which planes turn against their neighbours, or move as a mirror image of a contraction."""
     usable = curves.weight > 0
     peak = peak_frame(curves.pooled(usable))
     around_peak = slice(max(peak - 1, 0), peak + 1)
@@ -121,8 +123,12 @@ def mirrored_planes(tags: Observations, curves: ContractionCurves) -> np.ndarray
     return sheared | against
 
 
-def _turning_against(heights: np.ndarray, turns: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Rotation changes smoothly along the heart. Flip planes while that makes it far smoother."""
+def _turning_against(
+    heights: Float[np.ndarray, " plane"],
+    turns: Float[np.ndarray, " plane"],
+    sds: Float[np.ndarray, " plane"],
+) -> Bool[np.ndarray, " plane"]:
+    """The one or two planes whose negated turn makes rotation far smoother along the axis."""
     flipped = np.zeros(len(turns), bool)
     if len(turns) < 5:
         return flipped
@@ -146,7 +152,8 @@ def _turning_against(heights: np.ndarray, turns: np.ndarray, sds: np.ndarray) ->
     )
 
 
-def misplaced_findings(misplaced: np.ndarray, table: TagTable) -> list[Finding]:
+def misplaced_findings(misplaced: Bool[np.ndarray, " plane"], table: TagTable) -> list[Finding]:
+    """A finding that names the misplaced planes, if any."""
     message = (
         f"The tags of {listed(table, misplaced)} miss the wall that the other planes fit, and were "
         "left out. Their rows and columns may be swapped, or they are from another position. "
@@ -155,7 +162,8 @@ def misplaced_findings(misplaced: np.ndarray, table: TagTable) -> list[Finding]:
     return [Finding("plane_misses_wall", "serious", message)] if misplaced.any() else []
 
 
-def mirrored_findings(mirrored: np.ndarray, table: TagTable) -> list[Finding]:
+def mirrored_findings(mirrored: Bool[np.ndarray, " plane"], table: TagTable) -> list[Finding]:
+    """A finding that names the mirrored planes, if any."""
     message = (
         f"The tags of {listed(table, mirrored)} move like a mirror image of the wall, as when rows "
         f"and columns are swapped. {_SWAP_ADVICE}"

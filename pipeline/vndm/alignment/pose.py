@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from vndm.alignment.gauge import WallGauge
@@ -15,39 +16,45 @@ TERMS = np.array(
     "across across along tilt tilt length width oval oval bend bend apex base contraction".split()  # noqa: SIM905
 )
 CAP_SHARE = 0.25  # of the length: the part that more apex draws out
-# What 1 mm of contraction at the inner border adds to a point's margin from each border.
+# What 1 mm of contraction at the inner border adds to the signed distance from each border.
 CONTRACTION = np.array([1.0, -0.4, -1.2])
 
 
-def terms(**values_mm: float) -> np.ndarray:
+def terms(**values_mm: float) -> Float[np.ndarray, " term"]:
     """A value for each of `TERMS`; 0 for those not named."""
     return np.array([values_mm.get(name, 0.0) for name in TERMS])
 
 
 @dataclass(frozen=True)
 class Pose:
-    common: np.ndarray  # of `TERMS`
-    shifts: np.ndarray  # (plane, xyz), each within its plane
+    """The registration's unknowns, and their `cost`: the negative log posterior."""
+
+    common: Float[np.ndarray, " term"]  # of `TERMS`
+    shifts: Float[np.ndarray, "plane 3"]  # each within its plane
     cost: float = np.inf
 
     @classmethod
     def at_rest(cls, planes: int, offset_mm: Vector | float = 0.0) -> "Pose":
+        """The pose with this offset, and all else zero."""
         common = terms()
         common[:3] = offset_mm
         return cls(common, np.zeros((planes, 3)))
 
     @property
     def offset_mm(self) -> Vector:
+        """The translation that all planes share."""
         return self.common[:3]
 
     def __getitem__(self, term: str) -> np.ndarray:
+        """The one or two values of the named term."""
         return self.common[term == TERMS]
 
     def tilt(self, gauge: WallGauge) -> Rotation:
+        """The study's rotation against the mask."""
         return Rotation.from_rotvec(np.append(self["tilt"], 0) / (gauge.length_mm / 2))
 
     def onto_mask(self, points: Points, gauge: WallGauge) -> Points:
-        """The places in the mask of points from which their planes' shifts have been taken."""
+        """The points mapped into the mask. Their planes' shifts must already be subtracted."""
         x, y, z = self.tilt(gauge).as_matrix().T @ (points - self.offset_mm).T
         z = z * np.exp(-self["length"] / gauge.length_mm)
         cap = CAP_SHARE * gauge.length_mm
@@ -57,8 +64,8 @@ class Pose:
         across -= complex(*self["bend"]) * (2 * z / gauge.length_mm) ** 2
         return np.column_stack([across.real, across.imag, z])
 
-    def added_distances(self) -> np.ndarray:
-        """(border, 1): what the terms that move a border alone add to every point's margins."""
+    def added_distances(self) -> Float[np.ndarray, "border 1"]:
+        """What the terms `contraction` and `base` add to every signed distance."""
         return (self["contraction"] * CONTRACTION + self["base"] * [0, 0, 1])[:, None]
 
     def longer_mm(self, gauge: WallGauge) -> float:
@@ -72,10 +79,11 @@ class Pose:
 class PosePrior:
     """A Gaussian prior on the common terms. An sd of 0 holds a term at 0."""
 
-    sd_mm: np.ndarray
-    mean_mm: np.ndarray
+    sd_mm: Float[np.ndarray, " term"]
+    mean_mm: Float[np.ndarray, " term"]
 
     def widened(self, factor: float, *names: str) -> "PosePrior":
+        """The prior with the named terms' sds multiplied by `factor`."""
         return PosePrior(self.sd_mm * np.where(np.isin(TERMS, names), factor, 1), self.mean_mm)
 
 

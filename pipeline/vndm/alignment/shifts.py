@@ -1,9 +1,10 @@
 """A first estimate of each plane's breath-hold shift: its first tags must lie in the wall.
 
-Where they do not, the mask may be at fault as well, so its own error takes its share.
+An apparent shift is split between the plane's shift and the mask's error, by their variances.
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import logsumexp, ndtr, softmax
 
 from vndm.core.arrays import Points, Wall, dot, unit
@@ -18,24 +19,25 @@ ENDS_WORSE = 2.0  # the apex of a mask is this many sds less certain than its si
 OUTLIER_SHARE = 0.01
 SHIFT_SDS_MM = np.array([0.1, 0.4, 0.8, 1.5, 3.0])
 SHIFT_SD_ODDS = np.log([8, 1, 1, 1, 0.5])
-OUTLIER_SD_INDEX, OUTLIER_PLANE_SHARE = 3, 0.02  # which of those sds it has, and how often
+OUTLIER_SD_INDEX, OUTLIER_PLANE_SHARE = 3, 0.02  # an outlying plane's sd, and its probability
 THROUGH_PLANE = 0.7  # of the sd within the plane
 TRIALS_MM = np.arange(-7.2, 7.21, 0.3)
 MOST_TAGS = 60  # per plane
 
 
-def no_shifts(planes: int) -> tuple[Points, np.ndarray]:
+def no_shifts(planes: int) -> tuple[Points, Float[np.ndarray, "plane 3 3"]]:
+    """The means and covariances of a prior that holds every shift at zero."""
     return np.zeros((planes, 3)), np.tile(1e-6 * np.eye(3), (planes, 1, 1))
 
 
 def footprint_shifts(
     ed: Wall, observations: Observations, surface_sd_mm: float
-) -> tuple[Points, np.ndarray]:
-    """Posterior means (plane, xyz) and covariances."""
+) -> tuple[Points, Float[np.ndarray, "plane 3 3"]]:
+    """The posterior mean and covariance of each plane's shift, from a grid of in-plane trials."""
     trials = np.stack(np.meshgrid(TRIALS_MM, TRIALS_MM), axis=-1).reshape(-1, 2)
     axes = perpendiculars(observations.normals)
     likelihood, mask_variance = _log_likelihood(ed, observations, axes, trials, surface_sd_mm)
-    # All planes together tell how well this subject held their breath.
+    # The shifts' prior sd is chosen by the marginal likelihood of all planes together.
     totals = SHIFT_SDS_MM[:, None] ** 2 + mask_variance
     priors = -(trials**2).sum(axis=1) / (2 * totals[..., None])
     joints = likelihood + priors - logsumexp(priors, axis=2, keepdims=True)
@@ -60,9 +62,13 @@ def footprint_shifts(
 
 
 def _log_likelihood(
-    ed: Wall, observations: Observations, axes: np.ndarray, trials: np.ndarray, sd_mm: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per plane: the log likelihood of each trial, and the variance of its contour's own shift."""
+    ed: Wall,
+    observations: Observations,
+    axes: Float[np.ndarray, "plane 2 3"],
+    trials: Float[np.ndarray, "trial 2"],
+    sd_mm: float,
+) -> tuple[Float[np.ndarray, "plane trial"], Float[np.ndarray, " plane"]]:
+    """The log likelihood of each trial shift, and the variance that the mask's error adds to it."""
     first = observations.only(observations.valid[0])
     material = locate(ed, first.points[0])[0]
     mask_sd = sd_mm * (1 + ENDS_WORSE * np.exp(-((material[:, 0] / 0.35) ** 2)))

@@ -1,8 +1,9 @@
-"""Placing a study's tags against its wall, and refusing those that cannot be right."""
+"""The registration of a table's tags to the wall, and the checks that reject them."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Bool
 from scipy.special import ndtr
 
 from vndm.alignment import offset, outliers, phase, planes, timing
@@ -38,6 +39,8 @@ REGISTERED_TAGS = 450
 
 @dataclass(frozen=True)
 class Placed:
+    """A table's tags after registration and screening."""
+
     observations: Observations  # in the heart frame, screened, less the offset
     offset_mm: Vector  # of the tags from the mask, in the heart frame
     fit_share: float
@@ -45,7 +48,7 @@ class Placed:
 
 
 def fit_share(table: TagTable, placement: Placement) -> float:
-    """How well the first sightings fit the wall, from 0 to 1; 0 if they cannot be placed."""
+    """How well the tags' first positions fit the wall, from 0 to 1; 0 if they cannot be placed."""
     try:
         tags = tracked(table, placement)[0]
     except VndmError:
@@ -57,7 +60,7 @@ def fit_share(table: TagTable, placement: Placement) -> float:
 
 
 def place_tags(table: TagTable, placement: Placement) -> Placed:
-    """Register and screen the tags. Raises `VndmError` if they cannot be this wall's."""
+    """The registered and screened tags. Raises `VndmError` if they cannot be this wall's."""
     tags, findings = _tracked(table, placement)
     gauge, likely = placement.gauge, _sample(tags, outliers.moving_together(tags))
     samples = _first_samples(likely)
@@ -89,6 +92,7 @@ def place_tags(table: TagTable, placement: Placement) -> Placed:
 
 
 def _tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[Finding]]:
+    """As `tracked`, with the table's own findings, and an error that names a wrong unit."""
     try:
         tags, findings = tracked(table, placement)
     except VndmError:
@@ -102,11 +106,13 @@ def _tracked(table: TagTable, placement: Placement) -> tuple[Observations, list[
     return tags, table.findings + findings
 
 
-def _sample(tags: Observations, chosen: np.ndarray) -> Observations:
+def _sample(tags: Observations, chosen: Bool[np.ndarray, " tag"]) -> Observations:
+    """An even subset of the chosen tags, small enough to register."""
     return tags.only(even_subset(tags, chosen, REGISTERED_TAGS))
 
 
 def _first_samples(tags: Observations) -> Samples:
+    """The tags' positions at tagging, as samples."""
     return Samples.of_tags(at_tagging(tags), tags.plane, tags.normals)
 
 
@@ -119,6 +125,7 @@ def _sharp_fit(gauge: WallGauge, samples: Samples, pose: Pose) -> float:
 
 
 def _on_wall(placement: Placement, samples: Samples, pose: Pose) -> bool:
+    """Whether most registered samples lie near the wall, at a plausible offset and size."""
     near = bool(np.linalg.norm(pose.offset_mm) < LARGEST_OFFSET_MM)
     return (
         near
@@ -128,9 +135,9 @@ def _on_wall(placement: Placement, samples: Samples, pose: Pose) -> bool:
 
 
 def _check_reading(placement: Placement, samples: Samples, pose: Pose | None) -> None:
-    """Refuse tags that fit better in other coordinates, where they may have an offset too.
+    """Raise `VndmError` if the tags register better in other units or axes.
 
-    `pose` is None if they miss the wall as they are.
+    `pose` is None if they lie off the wall as they are.
     """
     written, middle = placement.to_table(samples.points), placement.ed.mean(axis=(0, 1, 2))
     suspected = placement.better_reading(written)
@@ -149,6 +156,7 @@ def _check_reading(placement: Placement, samples: Samples, pose: Pose | None) ->
 def _screened(
     tags: Observations, placement: Placement, samples: Samples, pose: Pose, table: TagTable
 ) -> tuple[Observations, list[Finding]]:
+    """The tags without misplaced planes and outliers, and the findings that report those."""
     misplaced = planes.misplaced_planes(placement.gauge, samples, pose)
     kept = tags.only(~misplaced[tags.plane])
     if kept.valid[0].sum() >= FEWEST_TAGS:
@@ -162,6 +170,7 @@ def _screened(
 
 
 def _motion_findings(tags: Observations, table: TagTable) -> list[Finding]:
+    """The findings that need the tracks alone: on timing, line tags, mirrors and a late start."""
     curves = measure_curves(tags)
     findings = timing.empty_frames(tags, table)
     findings += timing.uneven_beats(tags, curves, table) or timing.early_ends(tags, curves, table)

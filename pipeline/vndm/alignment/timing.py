@@ -1,6 +1,7 @@
 """Whether all planes cover the same beat."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from vndm.alignment.contraction import ContractionCurves, peak_frame
 from vndm.core.findings import Finding
@@ -14,22 +15,24 @@ COUNTED_STRETCH, COUNTED_MISFIT_RATIO = 1.07, 1.25
 FREE_STRETCH, FREE_MISFIT_RATIO, FREE_MISFIT = 1.14, 2.0, 0.1
 SINGLE_SLACK = 1.5  # one plane alone may cut through a region that contracts late
 MATCHING = 0.12  # a stretch that leaves more than this does not explain the difference
-SERIOUS_SHARE = 0.2  # of the frames, seen in one view
+SERIOUS_SHARE = 0.2  # of the frames, with one view only
 
 
-def last_frames(tags: Observations) -> np.ndarray:
+def last_frames(tags: Observations) -> Int[np.ndarray, " plane"]:
+    """Each plane's last frame with a tag, or -1."""
     frame, tag = np.nonzero(tags.valid)
     last = np.full(len(tags.normals), -1)
     np.maximum.at(last, tags.plane[tag], frame)
     return last
 
 
-def listed(table: TagTable, planes: np.ndarray) -> str:
+def listed(table: TagTable, planes: Bool[np.ndarray, " plane"]) -> str:
+    """The quoted names of these planes, for a message."""
     return ", ".join(f"'{table.plane_names[plane]}'" for plane in np.flatnonzero(planes))
 
 
 def uneven_beats(tags: Observations, curves: ContractionCurves, table: TagTable) -> list[Finding]:
-    """Planes whose contraction is the others', but on a stretched count of frames."""
+    """A finding if some planes' contraction is the others', but stretched over the frames."""
     if tags.times_ms is not None:
         return []
     last, usable = last_frames(tags), curves.weight > 0
@@ -60,8 +63,15 @@ def uneven_beats(tags: Observations, curves: ContractionCurves, table: TagTable)
 
 
 def _stretch(
-    curve: np.ndarray, reference: np.ndarray, by_count: float, slack: float
+    curve: Float[np.ndarray, " frame"],
+    reference: Float[np.ndarray, " other"],
+    by_count: float,
+    slack: float,
 ) -> float | None:
+    """The factor by which `curve` is `reference` stretched in time, or None if it is not.
+
+    `by_count` is the ratio of their numbers of frames. `slack` scales the thresholds.
+    """
     if min(len(curve), len(reference)) < 6 or min(curve.max(), reference.max()) < LEAST_CONTRACTION:
         return None
     misfits = np.array([_misfit(curve, reference, stretch) for stretch in STRETCHES])
@@ -78,7 +88,9 @@ def _stretch(
     )
 
 
-def _misfit(curve: np.ndarray, reference: np.ndarray, stretch: float) -> float:
+def _misfit(
+    curve: Float[np.ndarray, " frame"], reference: Float[np.ndarray, " other"], stretch: float
+) -> float:
     """The sine of the angle between two curves, over the frames that both cover."""
     at = np.arange(len(curve)) / stretch
     shared = at <= len(reference) - 1
@@ -90,21 +102,25 @@ def _misfit(curve: np.ndarray, reference: np.ndarray, stretch: float) -> float:
 
 
 def empty_frames(tags: Observations, table: TagTable) -> list[Finding]:
+    """A finding that lists the frames without tags, if any."""
     frames = (np.flatnonzero(~tags.valid.any(axis=1)) + table.first_frame).tolist()
     message = f"Frames {frames} have no tags; their motion is interpolated."
     return [Finding("frames_without_tags", "warning", message)] if frames else []
 
 
 def early_ends(tags: Observations, curves: ContractionCurves, table: TagTable) -> list[Finding]:
+    """A finding if one view, or else some planes, end before the others."""
     return _one_view(tags, curves, table) or _early_planes(tags, table)
 
 
-def _times(tags: Observations) -> np.ndarray:
+def _times(tags: Observations) -> Float[np.ndarray, "frame plane"]:
+    """The times in ms, or the frame numbers if the table has none."""
     frames = np.arange(tags.frames, dtype=float)[:, None].repeat(len(tags.normals), axis=1)
     return frames if tags.times_ms is None else tags.times_ms
 
 
 def _one_view(tags: Observations, curves: ContractionCurves, table: TagTable) -> list[Finding]:
+    """A finding that lists the frames which have only short-axis or only long-axis tags."""
     if len(set(tags.is_sax)) < 2:
         return []
     times, last = _times(tags), last_frames(tags)
@@ -133,6 +149,7 @@ def _one_view(tags: Observations, curves: ContractionCurves, table: TagTable) ->
 
 
 def _early_planes(tags: Observations, table: TagTable) -> list[Finding]:
+    """A finding that names the planes which end well before the last, if any."""
     last = last_frames(tags)
     ends = np.where(last >= 0, _times(tags)[last, np.arange(len(last))], np.nan)
     early = ends < (1 - SERIOUS_SHARE) * np.nanmax(ends)
@@ -145,6 +162,7 @@ def _early_planes(tags: Observations, table: TagTable) -> list[Finding]:
     return [Finding("planes_stop_early", "warning" if early.mean() > 0.25 else "note", message)]
 
 
-def _spans(frames: np.ndarray) -> str:
+def _spans(frames: Int[np.ndarray, " frame"]) -> str:
+    """Frame numbers as text, such as "3 to 5, 8"."""
     runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from vndm.core.arrays import Points, dot
@@ -15,14 +16,16 @@ EARLY_SPEED = 0.6  # before the first frame, as a share of the speed after it
 SCALE_LIMITS = (0.4, 2.5)  # how much less or more than its neighbour a tag in the wall moves
 
 
-def centred(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def centred(
+    points: Float[np.ndarray, "frame tag axis"], valid: Bool[np.ndarray, "frame tag"]
+) -> Float[np.ndarray, "frame tag axis"]:
     """Each track less its mean over the valid frames, and zero in the others."""
     mask = valid[..., None]
     return (points - (points * mask).sum(axis=0) / np.maximum(mask.sum(axis=0), 1)) * mask
 
 
 def at_tagging(tags: Observations) -> Points:
-    """First sightings, taken back to the moment of tagging if the times say they are later."""
+    """The tags' first positions, extrapolated back to tagging if the table has times."""
     first = tags.first_seen()
     if tags.times_ms is None:
         return first
@@ -32,14 +35,14 @@ def at_tagging(tags: Observations) -> Points:
 
 
 def smoothed(tags: Observations) -> Observations:
-    """With the weights 1, 2, 1 over time, wherever a tag is seen in all three frames."""
+    """The tracks filtered by (1, 2, 1) / 4 in time, wherever all three frames are valid."""
     points = tags.points.copy()
     whole = tags.valid[2:] & tags.valid[1:-1] & tags.valid[:-2]
     points[1:-1] += np.diff(tags.points, 2, axis=0) * whole[..., None] / 4
     return replace(tags, points=points)
 
 
-def amplitudes_mm(tags: Observations) -> np.ndarray:
+def amplitudes_mm(tags: Observations) -> Float[np.ndarray, " tag"]:
     """The rms motion of each tag. Noise cancels in the product of successive frames."""
     motion, pairs = centred(tags.points, tags.valid), tags.valid[1:] & tags.valid[:-1]
     products = dot(motion[1:], motion[:-1]).sum(axis=0) / np.maximum(pairs.sum(axis=0), 1)
@@ -47,7 +50,7 @@ def amplitudes_mm(tags: Observations) -> np.ndarray:
 
 
 def noise_mm(tags: Observations) -> float:
-    """Per in-plane axis, from third differences, in which little of the motion is left."""
+    """The sd of the tracking noise per in-plane axis, from third differences in time."""
     whole = tags.valid[3:] & tags.valid[2:-1] & tags.valid[1:-2] & tags.valid[:-3]
     if not whole.any():
         return LEAST_NOISE_MM
@@ -55,8 +58,10 @@ def noise_mm(tags: Observations) -> float:
     return max(float(np.median(sizes)) / np.sqrt(20 * 2 * np.log(2)), LEAST_NOISE_MM)
 
 
-def neighbours(tags: Observations, among: np.ndarray, count: int) -> np.ndarray:
-    """(tag, count): the nearest other tags of the same plane; -1 where there are too few."""
+def neighbours(
+    tags: Observations, among: Bool[np.ndarray, " tag"], count: int
+) -> Int[np.ndarray, "tag count"]:
+    """The indices of the nearest other tags of the same plane; -1 where there are too few."""
     places = np.column_stack([tags.first_seen(), PLANES_APART_MM * tags.plane])
     candidates = np.flatnonzero(among)
     found = KDTree(places[candidates]).query(places, count + 1, distance_upper_bound=NEIGHBOUR_MM)
@@ -65,8 +70,10 @@ def neighbours(tags: Observations, among: np.ndarray, count: int) -> np.ndarray:
     return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), axis=1)[:, :count]
 
 
-def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How a tag differs from the neighbour most like it: rms, and as a share of its own motion.
+def misfits(
+    tags: Observations, near: Int[np.ndarray, "tag count"]
+) -> tuple[Float[np.ndarray, " tag"], Float[np.ndarray, " tag"]]:
+    """Each track's residual from its most similar neighbour: rms, and relative to its motion.
 
     Both are NaN for a tag that shares too few frames with any neighbour.
     """
@@ -86,8 +93,10 @@ def misfits(tags: Observations, near: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return best, share
 
 
-def even_subset(tags: Observations, chosen: np.ndarray, limit: int) -> np.ndarray:
-    """At most `limit` of the chosen tags, picked by position so that names do not matter."""
+def even_subset(
+    tags: Observations, chosen: Bool[np.ndarray, " tag"], limit: int
+) -> Int[np.ndarray, " subset"]:
+    """The indices of at most `limit` chosen tags, picked by position and not by name."""
     index = np.flatnonzero(chosen)
     index = index[
         np.argsort(tags.first_seen()[index] @ np.array([1.0, 2.718, 3.142]), kind="stable")
