@@ -26,7 +26,7 @@ from vndm.study.wall import fit_wall
 from vndm.tags.observations import Observations, consecutive
 
 SHIFT_SD_MM = 3.0
-ANCHOR_WEIGHT = 100.0  # a tag's line passes through its first sighting
+ANCHOR_WEIGHT = 100.0  # a tag's line passes through its first position
 SHIFT_STEPS = 12
 LEAST_TAGS = 10
 
@@ -70,7 +70,7 @@ def _observations(points: np.ndarray, view: View) -> Observations:
 
 
 def misses_mm(part: Part, tags: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Each later sighting's time, and its distance from its line once the shift is fitted."""
+    """Each later position's time, and its distance from its line once the shift is fitted."""
     assert tags.times_ms is not None
     solver, times = part.solver, tags.times_ms[:, 0]
     clocks = Clocks(times, np.zeros(len(times), int), 0, np.zeros(1), free=False)

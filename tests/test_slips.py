@@ -1,4 +1,4 @@
-"""Scans that invite a slip by one tag, and the second opinion on the result."""
+"""Scans that invite a slip by one tag, and the cross-check of the result."""
 
 from dataclasses import replace
 

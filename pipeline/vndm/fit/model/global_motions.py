@@ -14,14 +14,14 @@ TWIST_RADIANS, SHEAR = 0.3, 0.5
 STRETCH_LIMITS = (0.35, 1.5)  # of the mid-wall's area
 
 
-def affine_motions(reference: Reference, sees_length: bool) -> Float[np.ndarray, "dof motion"]:
-    """The controls of the affine motions; only those in short-axis planes unless `sees_length`."""
+def affine_motions(reference: Reference, has_long_axis: bool) -> Float[np.ndarray, "dof motion"]:
+    """The controls of the affine motions; without long-axis planes, only the in-plane ones."""
     controls = reference.controls.reshape(-1, reference.basis.depth_terms, 3).copy()
     controls[:, 0] -= controls[:, 0].mean(axis=0)
     constant = np.zeros((*controls.shape[:2], 1))
     constant[:, 0] = SHIFT_MM
     fields = np.concatenate([STRAIN * controls, constant], axis=-1).reshape(-1, 4)
-    if not sees_length:
+    if not has_long_axis:
         return np.kron(fields, 0.2 * np.eye(3)[:, :2])
     sds = np.ones((4, 3))
     sds[:2, 2] = ROCKING / STRAIN  # one long-axis plane does not constrain it

@@ -31,10 +31,10 @@ class Solver:
         reference: Reference,
         timeline: Timeline,
         settings: TagFitSettings,
-        sees_length: bool = True,
+        has_long_axis: bool = True,
     ) -> None:
         self.reference, self.timeline, self.settings = reference, timeline, settings
-        self.space = SpatialPrior(reference, sees_length)
+        self.space = SpatialPrior(reference, has_long_axis)
         self.time = TemporalPrior(timeline, settings.time_smoothness)
         self.volume = VolumeTerm(reference, settings.volume_sd, len(timeline.knots))
         self.mean = np.zeros((reference.basis.size, 3, len(timeline.knots)))

@@ -35,14 +35,14 @@ class SpatialPrior:
     smooth, are ordered (depth term, control, xyz).
     """
 
-    def __init__(self, reference: Reference, sees_length: bool = True) -> None:
-        """Without long-axis planes (`sees_length`), shortening is tied to contraction."""
+    def __init__(self, reference: Reference, has_long_axis: bool = True) -> None:
+        """Without long-axis planes, shortening is tied to contraction."""
         self.reference, self.kernel_set = reference, FieldKernels.of(reference)
         self.terms = reference.basis.depth_terms
         self.free = sparse.csr_array(reference.free)
         self.block = 3 * self.free.shape[1]
         self.fields = [field for field in FIELDS if field.term < self.terms]
-        unobserved = [not sees_length and field.direction == "upward" for field in self.fields]
+        unobserved = [not has_long_axis and field.direction == "upward" for field in self.fields]
         self.initial_strengths = np.where(unobserved, UNOBSERVED_STRENGTH, 1.0)
         self.strengths, self.patch_strengths = (
             self.initial_strengths.copy(),
@@ -50,12 +50,12 @@ class SpatialPrior:
         )
         self.global_motions = np.column_stack(
             [
-                affine_motions(reference, sees_length),
+                affine_motions(reference, has_long_axis),
                 typical_beat(reference),
                 *twist_and_shear(reference),
             ]
         )
-        if not sees_length:  # what a few slices show then holds along the ventricle
+        if not has_long_axis:  # what a few slices show then holds along the ventricle
             self.global_motions = np.column_stack(
                 [self.global_motions, 2 * gross_motions(reference)[:, :2]]
             )

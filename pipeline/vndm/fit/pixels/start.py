@@ -106,10 +106,10 @@ class _PhaseObjective:
 
     def in_subspace(self, directions: Float[np.ndarray, "x y"]) -> "_PhaseObjective":
         """The objective in y, where x = directions y. The directions need not be independent."""
-        rates, curvature = self.jacobian @ directions, directions.T @ self.hessian @ directions
-        curvature += 1e-3 * np.eye(len(curvature))
+        jacobian, hessian = self.jacobian @ directions, directions.T @ self.hessian @ directions
+        hessian += 1e-3 * np.eye(len(hessian))
         return _PhaseObjective(
-            self.residual, self.precision, rates, self.gradient @ directions, curvature
+            self.residual, self.precision, jacobian, self.gradient @ directions, hessian
         )
 
     def values(self, steps: Float[np.ndarray, "x trial"]) -> Float[np.ndarray, " trial"]:

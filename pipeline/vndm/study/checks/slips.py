@@ -1,4 +1,4 @@
-"""What the second opinion on each plane says of the result."""
+"""The findings and the added error that follow from each plane's cross-check."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ SERIOUS_MM = 0.3  # over all planes; that much changes global Ecc by about 0.01
 
 
 def disputed_mm(checks: list[CrossCheck], times_ms: np.ndarray) -> np.ndarray:
-    """At each time, the mean distance between the two opinions over all planes."""
+    """At each time, the mean distance between the fit and its cross-check over all planes."""
     distances = [
         np.interp(times_ms, one.view.times_ms, one.slipped * one.view.tag_spacing_mm)
         * (one.slipped.max() > DISPUTED)
