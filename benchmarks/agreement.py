@@ -51,7 +51,7 @@ def fit_part(placement: Placement, offset_mm: np.ndarray, views: list[View], mea
         for plane in dict.fromkeys(view.plane for view in views):
             tracks = plane_tracks(fit, corrections, plane)
             tags[plane] = _observations(tracks.points, views[tracks.series])
-    return Part(fit.solver, function, fit.offset_mm, tags)
+    return Part(fit.state.solver, function, fit.offset_mm, tags)
 
 
 def _observations(points: np.ndarray, view: View) -> Observations:

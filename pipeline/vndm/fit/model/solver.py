@@ -3,6 +3,8 @@
 docs/method.md states the model in the symbols used here. The data may be tags or pixels.
 """
 
+from copy import copy
+
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse.linalg import LinearOperator, cg
@@ -40,6 +42,12 @@ class Solver:
         self.mean = np.zeros((reference.basis.size, 3, len(timeline.knots)))
         self.controls = self.mean.copy()
         self.coefficients = np.zeros((0, len(timeline.knots)))
+
+    def copy(self) -> "Solver":
+        """A solver that can step without changing this one. No step writes into their arrays."""
+        other = copy(self)
+        other.space, other.time, other.volume = copy(self.space), copy(self.time), copy(self.volume)
+        return other
 
     def step(
         self, equations: NormalEquations, whiten: bool = False, learn_space: bool = False

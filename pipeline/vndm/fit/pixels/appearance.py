@@ -5,7 +5,7 @@ which may carry static tags. The shares come from the wall's borders, and the le
 from a local least-squares fit. See docs/method.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,12 +24,18 @@ NOT_ABSORBED = 0.7  # the share of a change of the angles that the fitted levels
 LEVELS = ("muscle", "first_tags", "second_tags", "blood", "outside", "still_tags")
 
 
+@dataclass(frozen=True)
 class TagProfile:
     """Per series, the `ratios` of the second harmonic and the cross term to the fundamental."""
 
-    def __init__(self, stack: ViewStack) -> None:
-        self.has_direction = stack.has_direction.astype(np.float32)
-        self.ratios = np.zeros((len(stack.views), 2), np.float32)
+    has_direction: Float[np.ndarray, "series direction"]  # 1 or 0
+    ratios: Float[np.ndarray, "series 2"]
+
+    @classmethod
+    def of(cls, stack: ViewStack) -> "TagProfile":
+        """The profile of pure cosines, from which the fit starts."""
+        ratios = np.zeros((len(stack.views), 2), np.float32)
+        return cls(stack.has_direction.astype(np.float32), ratios)
 
     def shapes(
         self, series: Int[np.ndarray, " cell"], cos: Float[np.ndarray, "direction pixel cell"]
@@ -126,7 +132,6 @@ class Appearance:
         self.levels, self.around = (
             LocalSums(cells, stack, mm) for mm in (LEVEL_NODE_MM, PHASE_NODE_MM)
         )
-        self.robust_weights = np.ones((4, len(cells.instant)), np.float32)
 
     @cached_property
     def near(self) -> LocalSums:
@@ -208,8 +213,13 @@ class Appearance:
             hessian, (weight * phases.residual).T, phases.contrast.T, phases.noise
         )
 
-    def pixel_likelihood(self, pixels: PixelModel, profile: TagProfile) -> LocalLikelihood:
-        """The Gauss-Newton likelihood from each pixel's residual. Updates weights and `profile`."""
+    def pixel_likelihood(
+        self,
+        pixels: PixelModel,
+        profile: TagProfile,
+        robust_weights: Float[np.ndarray, "pixel cell"],
+    ) -> tuple[LocalLikelihood, TagProfile, Float[np.ndarray, "pixel cell"]]:
+        """The likelihood from each pixel's residual, and the refitted profile and weights."""
         series, purity = self.cells.series, self._purity(pixels)
         present = profile.has_direction[series].T[:, None]
         cos, sin = np.cos(pixels.angles) * present, np.sin(pixels.angles) * present
@@ -217,42 +227,40 @@ class Appearance:
         still = profile.shapes(series, np.cos(pixels.still_angles) * present).sum(axis=0)
         tags = pixels.muscle * profile.shapes(series, cos)
         terms = np.stack([pixels.muscle, *tags, pixels.blood, outside, outside * still])
-        levels = self._fit_levels(pixels, terms, np.sqrt(pixels.muscle) * self.robust_weights)
+        levels = self._fit_levels(pixels, terms, np.sqrt(pixels.muscle) * robust_weights)
         residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
         contrast = levels[1:3].clip(min=0)
         noise = self._image_mean(np.abs(residual), purity * purity) * 1.2 + 1e-3
         sums = self.near.sums(np.stack([(residual**2 * purity).sum(axis=0), purity.sum(axis=0)], 1))
         variance = np.maximum((sums[:, 0] + noise**2) / (sums[:, 1] + 1), 0.8 * noise**2)
-        self.robust_weights = noise**2 / variance / (1 + residual**2 / (OUTLIER_SDS**2 * variance))
-        weight = purity * self.robust_weights / noise**2
+        robust_weights = noise**2 / variance / (1 + residual**2 / (OUTLIER_SDS**2 * variance))
+        weight = purity * robust_weights / noise**2
         second, cross = profile.ratios[series].T
         steepness = (
             contrast[:, None] * (1 + 4 * second * cos) + cross * contrast.mean(0) * cos[::-1]
         )
         jacobian = -pixels.muscle * sin * steepness
-        self._learn_profile(profile, pixels.muscle, cos, contrast, residual, weight)
+        refitted = self._refitted_profile(profile, pixels.muscle, cos, contrast, residual, weight)
         hessian = NOT_ABSORBED * np.einsum("apn,bpn->nab", jacobian * weight, jacobian)
-        return LocalLikelihood(
-            hessian, np.einsum("apn,pn->na", jacobian, weight * residual), contrast.T, noise
-        )
+        gradient = np.einsum("apn,pn->na", jacobian, weight * residual)
+        return LocalLikelihood(hessian, gradient, contrast.T, noise), refitted, robust_weights
 
-    def _learn_profile(
+    def _refitted_profile(
         self,
         profile: TagProfile,
-        muscle: np.ndarray,
-        cos: np.ndarray,
-        contrast: np.ndarray,
-        residual: np.ndarray,
-        weight: np.ndarray,
-    ) -> None:
-        """Take one least-squares step on the profile's ratios."""
+        muscle: Float[np.ndarray, "pixel cell"],
+        cos: Float[np.ndarray, "direction pixel cell"],
+        contrast: Float[np.ndarray, "direction cell"],
+        residual: Float[np.ndarray, "pixel cell"],
+        weight: Float[np.ndarray, "pixel cell"],
+    ) -> TagProfile:
+        """The profile after one least-squares step on its ratios."""
+        ratios = profile.ratios.copy()
         second = (contrast[:, None] * (2 * cos * cos - 1)).sum(axis=0)
         for index, term in enumerate((second, contrast.mean(axis=0) * cos[0] * cos[1])):
             gradient, hessian = (
-                np.bincount(
-                    self.cells.series, (weight * muscle * term * x).sum(0), len(profile.ratios)
-                )
+                np.bincount(self.cells.series, (weight * muscle * term * x).sum(0), len(ratios))
                 for x in (residual, muscle * term)
             )
-            profile.ratios[:, index] += gradient / (hessian + 10)
-        profile.ratios[:] = profile.ratios.clip([-0.6, 0], [0.3, 1.2])
+            ratios[:, index] += gradient / (hessian + 10)
+        return replace(profile, ratios=ratios.clip([-0.6, 0], [0.3, 1.2]).astype(np.float32))

@@ -1,5 +1,7 @@
 """The data term of images: a pixel's tag phase is theta = k . (X + s) + phi + bend(X)."""
 
+from copy import copy
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -9,7 +11,7 @@ from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations, Nuisance
 from vndm.fit.model.timeline import GAIN, Clocks, Timeline
-from vndm.fit.pixels.appearance import LocalLikelihood, PixelModel, TagProfile, pixels_of
+from vndm.fit.pixels.appearance import LocalLikelihood, PixelModel, pixels_of
 from vndm.fit.pixels.bends import Bends
 from vndm.fit.pixels.cells import CellGeometry, Cells, MaterialLocator, joined
 from vndm.fit.pixels.views import ViewStack
@@ -28,7 +30,7 @@ class ImageTerm:
         self, stack: ViewStack, reference: Reference, shifts: Points, bends: Bends
     ) -> None:
         self.stack, self.bends = stack, bends
-        self.locator, self.profile = MaterialLocator(stack, reference), TagProfile(stack)
+        self.locator = MaterialLocator(stack, reference)
         pace = stack.faster_than_leader().clip(-FASTEST, FASTEST)
         self.clocks = Clocks(stack.times, stack.series, stack.leader, pace, free=True)
         self.breath_holds = BreathHolds(
@@ -38,6 +40,13 @@ class ImageTerm:
         # Tying an early first image to the second separates motion from a bend of the tags.
         early = times[0] < EARLY_SHARE * times[1]
         self.timeline = Timeline.covering(times, float(self.clocks.warped().max()), early)
+
+    def copy(self) -> "ImageTerm":
+        """A term that can be updated without changing this one. They share their arrays."""
+        other = copy(self)
+        other.clocks, other.breath_holds = copy(self.clocks), copy(self.breath_holds)
+        other.breath_holds.clocks = other.clocks
+        return other
 
     @property
     def shift(self) -> Points:
@@ -120,7 +129,8 @@ class ImageTerm:
     def update(self, equations: NormalEquations, step: Controls) -> None:
         """Move the shifts, clocks and bends to their best values after this step of the field."""
         steps = self.breath_holds.update(equations.nuisance_steps(step)[0])
-        self.bends.weights += steps.clip(-BEND_STEP, BEND_STEP).reshape(self.bends.weights.shape)
+        steps = steps.clip(-BEND_STEP, BEND_STEP).reshape(self.bends.weights.shape)
+        self.bends = Bends(self.bends.modes, self.bends.weights + steps)
 
 
 def _square_root(

@@ -29,13 +29,13 @@ class Corrections:
 
 def measure_corrections(fit: ImageFit) -> Corrections:
     """The smooth change of tag phase that best fits each image on its own, with no 3D model."""
-    fit.look()
-    local, wave = fit.appearance.around, fit.wave_sizes()[:, None]
+    appearance, profile, weights = fit.state.appearance, fit.state.profile, fit.state.robust_weights
+    local, wave = appearance.around, fit.state.wave_sizes()[:, None]
     change = np.zeros((len(wave), 2), np.float32)
     prior = np.eye(2) / (CORRECTION_SD_MM * wave.mean()) ** 2
     for _ in range(ROUNDS):
         pixels = replace(fit.pixels, angles=fit.pixels.angles + change.T[:, None])
-        likelihood = fit.appearance.pixel_likelihood(pixels, fit.term.profile)
+        likelihood, profile, weights = appearance.pixel_likelihood(pixels, profile, weights)
         gradient = likelihood.gradient + np.einsum("nab,nb->na", likelihood.hessian, change)
         covariance = np.linalg.inv(local.accumulate(likelihood.hessian) + prior)
         change = local.interpolate(
@@ -50,7 +50,8 @@ def faded_images(fit: ImageFit) -> Float[np.ndarray, " instant"]:
     """Per image: 1 if its tags are too faint to use, -1 if not, 0 if it shows too little wall."""
     cells, weight = fit.cells, (fit.pixels.muscle**2).sum(axis=0)
     directions = fit.stack.has_direction[cells.series].sum(axis=1)
-    ratio = fit.likelihood.contrast.sum(axis=1) / directions / fit.likelihood.noise
+    likelihood = fit.linearisation.likelihood
+    ratio = likelihood.contrast.sum(axis=1) / directions / likelihood.noise
     total, count = (
         np.bincount(cells.instant, x, len(fit.stack.times)) for x in (weight * ratio, weight)
     )
