@@ -159,7 +159,7 @@ def _track_frame(
     prediction: _Prediction,
 ) -> Float[np.ndarray, " mode"]:
     """The most probable state of one frame, given its images and its prediction."""
-    state, cells = prediction.state, None
+    state = prediction.state
     for _ in range(MOST_ROUNDS):
         controls = (model.modes @ state).reshape(-1, 3, 1)
         cells = term.locator.seed(instants, controls[..., 0], term.shift, BAND_MM)
