@@ -91,7 +91,8 @@ def usable_scan(survey: Survey) -> Scan:
         if verdict.findings[0].level != "note"
     ]
     own = of_same_visit(survey.cines, used, export)
-    others = [cine for cine in survey.cines if cine.name not in {one.name for one in own}]
+    own_names = {cine.name for cine in own}
+    others = [cine for cine in survey.cines if cine.name not in own_names]
     return Scan(tagged, findings, own, others, left_out)
 
 
