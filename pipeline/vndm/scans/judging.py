@@ -1,11 +1,11 @@
 """What a cine is, and whether it can be used."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
 
+from vndm.core.arrays import Affine
 from vndm.core.findings import Finding
 from vndm.scans.cines import MIN_FRAMES, Cine
 from vndm.scans.pattern import (
@@ -42,6 +42,14 @@ class Verdict:
     plane: str = ""
 
 
+@dataclass(frozen=True)
+class Stripes:
+    """An early image, and the waves in it that are as close as tags. There may be none."""
+
+    image: np.ndarray
+    waves: np.ndarray
+
+
 def judge_by_header(cine: Cine) -> Verdict | None:
     first = cine.images[0]
     if first.other_method:
@@ -59,26 +67,33 @@ def is_usable_size(cine: Cine) -> bool:
     return min(cine.shape) >= MIN_SIDE and max(cine.shape) <= MAX_SIDE
 
 
-def may_be_tagged(cine: Cine, reader: PixelReader) -> bool:
-    """From two frames: the first may come before the tags, and the second after blood lost them."""
+def early_stripes(cine: Cine, reader: PixelReader) -> Stripes | None:
+    """The stripes of the second readable image, or else of the first; None if none is readable.
+
+    The first may come before the tags, and the second after blood has lost them.
+    """
     readable = (pixels for image in cine.images if (pixels := reader.read(image)) is not None)
-    early = list(islice(readable, 2))
-    return not early or len(_stripe_waves(cine, early)[1]) > 0  # a damaged one is to be reported
-
-
-def _stripe_waves(cine: Cine, images: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The last of the images that has stripes as close as tags, and their waves."""
-    affine = np.eye(4) if cine.world_from_pixel is None else cine.world_from_pixel
-    pixel_mm = np.linalg.norm(affine[:3, :2], axis=0).min()
-    for image in reversed(images):
+    if not (early := list(islice(readable, 2))):
+        return None
+    pixel_mm = np.linalg.norm(_affine_or_identity(cine)[:3, :2], axis=0).min()
+    for image in reversed(early):
         waves = find_waves(image[None], np.ones(2))
         waves = waves[np.linalg.norm(waves, axis=1) > 2 * np.pi * pixel_mm / WIDEST_TAGS_MM]
         if len(waves):
             break
-    return image, waves
+    return Stripes(image, waves)
 
 
-def judge_by_pixels(cine: Cine, reader: PixelReader) -> Verdict:
+def may_be_tagged(stripes: Stripes | None) -> bool:
+    return stripes is None or len(stripes.waves) > 0  # a damaged cine is to be reported
+
+
+def _affine_or_identity(cine: Cine) -> Affine:
+    """The stand-in for missing geometry serves only to look for tags."""
+    return np.eye(4) if cine.world_from_pixel is None else cine.world_from_pixel
+
+
+def judge_by_pixels(cine: Cine, reader: PixelReader, stripes: Stripes | None) -> Verdict:
     decoded = [reader.read(image) for image in cine.images]
     kept = [index for index, pixels in enumerate(decoded) if pixels is not None]
     if len(kept) < MIN_FRAMES:
@@ -92,7 +107,7 @@ def judge_by_pixels(cine: Cine, reader: PixelReader) -> Verdict:
     series = whole.from_first_tagged()
     pattern = measure_pattern(series) if len(series.pixels) >= MIN_FRAMES else None
     if pattern is None:
-        return Verdict(cine, NO_TAGS, findings=_stripes(cine, list(pixels[:2])))
+        return Verdict(cine, NO_TAGS, findings=_stripe_findings(cine, stripes))
     if cine.images[0].world_from_pixel is None:
         return _lacking(cine, "geometry", "valid position, orientation or pixel spacing")
     if cine.times_ms is None:
@@ -109,12 +124,11 @@ def judge_by_pixels(cine: Cine, reader: PixelReader) -> Verdict:
     return Verdict(cine, "", whole, pattern, findings)
 
 
-def _stripes(cine: Cine, images: list[np.ndarray]) -> list[Finding]:
+def _stripe_findings(cine: Cine, stripes: Stripes | None) -> list[Finding]:
     """Ringing and ribs leave faint stripes. Strong ones may be tags that were not recognised."""
-    image, waves = _stripe_waves(cine, images)
-    if not len(waves):
+    if stripes is None or not len(stripes.waves):
         return []
-    local = demodulate(image[None], waves[0])
+    local = demodulate(stripes.image[None], stripes.waves[0])
     strong = bool(np.abs(local.amplitude).sum() > LOOKS_TAGGED * local.mean.sum())
     text = f"{cine.name} is not used: it has stripes, but they do not behave as tags."
     advice = " If it is tagged, check it for artefacts, and that its first images are there."
@@ -123,8 +137,7 @@ def _stripes(cine: Cine, images: list[np.ndarray]) -> list[Finding]:
 
 def _series(cine: Cine, pixels: np.ndarray, kept: list[int]) -> Series:
     """Stand-ins for missing geometry and times serve only to look for tags."""
-    first = cine.images[0]
-    affine = np.eye(4) if first.world_from_pixel is None else first.world_from_pixel
+    first, affine = cine.images[0], _affine_or_identity(cine)
     times = np.arange(len(cine.images)) if cine.times_ms is None else cine.times_ms
     thickness = first.thickness_mm or THICKNESS_IN_PIXELS * np.linalg.norm(affine[:3, 0])
     unused = tuple(np.delete(times, kept))

@@ -21,6 +21,7 @@ from vndm.scans.judging import (
     FEW_FRAMES,
     NO_TAGS,
     Verdict,
+    early_stripes,
     is_usable_size,
     judge_by_header,
     judge_by_pixels,
@@ -143,7 +144,7 @@ def _judge(cines: list[Cine], chosen: set[str], reader: PixelReader) -> Iterator
             yield Verdict(cine, LEFT_OUT)
         elif verdict := judge_by_header(cine):
             yield verdict
-        elif not may_be_tagged(cine, reader):
+        elif not may_be_tagged(stripes := early_stripes(cine, reader)):
             yield Verdict(cine, NO_TAGS)
         elif held + size > MAX_PIXELS:
             raise VndmError(
@@ -151,7 +152,7 @@ def _judge(cines: list[Cine], chosen: set[str], reader: PixelReader) -> Iterator
                 f"{cine.name} on. Pick fewer with --series."
             )
         else:
-            verdict = judge_by_pixels(cine, reader)
+            verdict = judge_by_pixels(cine, reader, stripes)
             held += size if verdict.series else 0
             yield verdict
 
@@ -176,7 +177,7 @@ def _is_plain_cine(verdict: Verdict, reader: PixelReader) -> bool:
     if not plain or cine.world_from_pixel is None or not is_usable_size(cine):
         return False
     if verdict.reason == LEFT_OUT:
-        return not may_be_tagged(cine, reader)
+        return not may_be_tagged(early_stripes(cine, reader))
     return verdict.reason in (NO_TAGS, FEW_FRAMES)
 
 
