@@ -14,6 +14,7 @@ from skimage.filters import threshold_otsu
 
 from vndm.alignment.registration import Samples
 from vndm.core.arrays import Affine, transform, unit
+from vndm.scans.series import pixel_spacing
 
 EARLY_MS = (60.0, 130.0)
 SAMPLES = 12_000
@@ -35,11 +36,6 @@ class PlaneImages:
     thickness_mm: float
     tag_spacing_mm: float
 
-    @property
-    def spacing_mm(self) -> Float[np.ndarray, "2"]:
-        """The distances between rows and between columns."""
-        return np.linalg.norm(self.heart_from_pixel[:3, :2], axis=0)
-
 
 def sample_images(images: list[PlaneImages]) -> tuple[Samples, Float[np.ndarray, " sample"]]:
     """Even samples of the images around the mask, and each one's degree of being bright blood."""
@@ -49,7 +45,7 @@ def sample_images(images: list[PlaneImages]) -> tuple[Samples, Float[np.ndarray,
     parts = []
     for plane, one in enumerate(images):
         centre = transform(np.linalg.inv(one.heart_from_pixel), np.zeros(3))[:2]
-        at = centre + np.column_stack([disc.real, disc.imag]) / one.spacing_mm
+        at = centre + np.column_stack([disc.real, disc.imag]) / pixel_spacing(one.heart_from_pixel)
         shown = ((at >= 0) & (at <= np.array(one.pixels.shape[1:]) - 1)).all(axis=1)
         measures = _measures(one, at[shown], np.abs(disc[shown]) < CORE_MM)
         points = transform(one.heart_from_pixel, np.pad(at[shown], [(0, 0), (0, 1)]))
@@ -74,7 +70,7 @@ def _measures(
     if not core.any():
         return np.ones((3, len(at))) * [[1], [1], [0]]
     tagged, blood = _tissues(*_tag_depth(images), tuple(at[core].round().astype(int).T))
-    around = ndimage.gaussian_filter(tagged, AROUND_MM / images.spacing_mm)
+    around = ndimage.gaussian_filter(tagged, AROUND_MM / pixel_spacing(images.heart_from_pixel))
     tagged, around, blood = (
         ndimage.map_coordinates(x, at.T, order=1) for x in (tagged, around, blood)
     )
@@ -105,7 +101,7 @@ def _tag_depth(
     """The brightness between the tags, and the tags' depth as a share of it."""
     first = min(int(np.searchsorted(images.times_ms, EARLY_MS[0])), len(images.times_ms) - 1)
     last = max(int(np.searchsorted(images.times_ms, EARLY_MS[1])), first + 1)
-    period = images.tag_spacing_mm / images.spacing_mm
+    period = images.tag_spacing_mm / pixel_spacing(images.heart_from_pixel)
     early = ndimage.gaussian_filter(images.pixels[first:last].astype(np.float32), (0, *period / 12))
     # Closing removes the dark lines and opening the gaps between them; both keep anatomy's edges.
     size = (1, *(np.round(period / 2).astype(int) * 2 + 1))

@@ -17,7 +17,7 @@ from vndm.scans.pattern import (
     still_weights,
 )
 from vndm.scans.pixels import PixelReader
-from vndm.scans.series import Pattern, Series
+from vndm.scans.series import Pattern, Series, pixel_spacing
 from vndm.scans.spectrum import find_waves
 
 MIN_SIDE, MAX_SIDE = 16, 2048  # pixels
@@ -75,7 +75,7 @@ def early_stripes(cine: Cine, reader: PixelReader) -> Stripes | None:
     readable = (pixels for image in cine.images if (pixels := reader.read(image)) is not None)
     if not (early := list(islice(readable, 2))):
         return None
-    pixel_mm = np.linalg.norm(_affine_or_identity(cine)[:3, :2], axis=0).min()
+    pixel_mm = pixel_spacing(_affine_or_identity(cine)).min()
     for image in reversed(early):
         waves = find_waves(image[None], np.ones(2))
         waves = waves[np.linalg.norm(waves, axis=1) > 2 * np.pi * pixel_mm / WIDEST_TAGS_MM]

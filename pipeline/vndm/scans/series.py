@@ -10,6 +10,11 @@ from vndm.core.findings import Finding
 from vndm.scans.cines import Cine
 
 
+def pixel_spacing(from_pixel: Affine) -> Float[np.ndarray, "2"]:
+    """The distances between rows and between columns, in the units that the affine maps to."""
+    return np.linalg.norm(from_pixel[:3, :2], axis=0)
+
+
 @dataclass(frozen=True)
 class Series:
     """`name` is made from the series' number, never from the header's free text."""

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from vndm.core.arrays import Affine, Points, Vector, Wall, transform, unit
 from vndm.geometry.planes import is_short_axis
 from vndm.scans.pattern import refine_pattern
-from vndm.scans.series import Series, TaggedSeries
+from vndm.scans.series import Series, TaggedSeries, pixel_spacing
 
 CELL_MM = 2.7
 MARGIN_MM = 16.0
@@ -66,7 +66,7 @@ class View:
     @property
     def spacing_mm(self) -> Float[np.ndarray, "2"]:
         """The distances between rows and between columns."""
-        return np.linalg.norm(self.heart_from_pixel[:3, :2], axis=0)
+        return pixel_spacing(self.heart_from_pixel)
 
     def places(self, at: Float[np.ndarray, "*point 2"]) -> Points:
         """The positions in the heart frame of these rows and columns."""
@@ -87,7 +87,7 @@ def crop_about(
 ) -> Float[np.ndarray, "frame row column"]:
     """The images cropped about a world position, or whole if it lies outside them."""
     centre = transform(np.linalg.inv(series.world_from_pixel), centre_mm)[:2]
-    half = width_mm / 2 / np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    half = width_mm / 2 / pixel_spacing(series.world_from_pixel)
     (top, left), (bottom, right) = (
         np.maximum(centre + way * half, 0).astype(int) for way in (-1, 1)
     )
