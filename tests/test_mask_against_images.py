@@ -71,7 +71,7 @@ def test_a_sound_mask_has_no_fault(scan, wall):
         ("upside down", "mask_mirrored mask_turned"),
     ],
 )
-def test_the_rival_that_fits_better_is_named(scan, mask, tmp_path, fault, codes):
+def test_the_alternative_that_fits_better_is_named(scan, mask, tmp_path, fault, codes):
     image = nib.load(mask)
     nib.save(spoiled(fault, np.asarray(image.dataobj).copy(), image.affine), tmp_path / "m.nii")
     found = aligned(scan, fit_wall(tmp_path / "m.nii", MaskSettings(), lps=False))

@@ -87,6 +87,7 @@ class LinearisedResiduals:
         """A copy with each datum's rows of r, J and N multiplied by its weight."""
 
         def scaled(part: Nuisance) -> Nuisance:
+            """The nuisance with its rows of N weighted."""
             return replace(part, jacobian=part.jacobian * weight[:, None, None])
 
         return replace(
