@@ -266,8 +266,8 @@ def test_a_scar_that_hardly_moves_keeps_its_tags(beat, scan, still_tissue):
 
 
 def test_of_two_still_tags_only_the_one_outside_the_wall_goes(study):
-    in_wall, margins = len(study.plane), study.placement().gauge.margins(study.points[0])
-    inside = np.where(study.plane == 4, margins.outside_mm, 0).argmin()
+    in_wall, distances = len(study.plane), study.placement().gauge.signed_distances(study.points[0])
+    inside = np.where(study.plane == 4, distances.outside_mm, 0).argmin()
     study.points[:, inside] = study.points[0, inside]
     outside = np.append([39.0, 0], study.points[0, inside, 2])
     study.points = np.append(study.points, np.tile(outside, (20, 1, 1)), axis=1)
