@@ -82,6 +82,7 @@ def test_make_sets_up_the_workspace_that_init_does(tmp_path, monkeypatch, capsys
     assert "dvc metrics show" in CliRunner().invoke(app, arguments).output
     text = (own / "params.yaml").read_text(encoding="utf-8")
     assert text == (tmp_path / "experiments/table1-paper/params.yaml").read_text(encoding="utf-8")
+    assert "run: [paper_network]" in text and "rendezvous: null" in text
     assert "# paper: k" in text and "&id" not in text  # DVC deletes anchors
     assert load_params(own / "params.yaml").data_dir == tmp_path
 

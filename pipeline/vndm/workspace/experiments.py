@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from vndm.core.errors import VndmError
-from vndm.core.settings import read_yaml
 from vndm.paper.params import parse_params
 from vndm.workspace.pipeline import read_with_comments
 from vndm.workspace.template import TEMPLATE
@@ -14,7 +13,7 @@ from vndm.workspace.template import TEMPLATE
 def merged(base: Any, changes: Any) -> Any:
     """A copy of `base`, with its comments, in which nested `changes` are made."""
     if not (isinstance(base, dict) and isinstance(changes, dict)):
-        return changes
+        return deepcopy(changes)
     result = deepcopy(base)
     for key, value in changes.items():
         result[key] = merged(base.get(key), value)
@@ -22,7 +21,7 @@ def merged(base: Any, changes: Any) -> Any:
 
 
 def experiment_named(name: str) -> dict[str, Any]:
-    catalogue = read_yaml(TEMPLATE / "experiments.yaml")
+    catalogue = read_with_comments(TEMPLATE / "experiments.yaml")
     if name not in catalogue:
         raise VndmError(f"No experiment is named '{name}'. Choose from {', '.join(catalogue)}.")
     own = catalogue[name]

@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML, RoundTripRepresenter, SafeRepresenter, YAMLError
 
 from vndm.core.code import used_parts
 from vndm.core.errors import VndmError
@@ -24,10 +24,18 @@ _LIBRARY_DEPENDENCY = re.compile(
 )
 
 
+class _NullWrittenOut(RoundTripRepresenter):
+    """ruamel would leave the value empty."""
+
+
+_NullWrittenOut.add_representer(type(None), SafeRepresenter.represent_none)
+
+
 def _yaml() -> YAML:
     yaml = YAML()
     yaml.width, yaml.preserve_quotes = 4096, True
     yaml.indent(mapping=2, sequence=4, offset=2)
+    yaml.Representer = _NullWrittenOut
     return yaml
 
 
