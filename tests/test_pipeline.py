@@ -113,7 +113,7 @@ def test_a_clone_under_another_environment_reruns_only_what_changed(dvc, install
     assert stages_run(run(clone, "dvc", "repro", "evaluate", env=env)) == {"evaluate"}
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_a_releases_workspace_runs_after_an_upgrade(finished, installed, tmp_path, release):
     shutil.unpack_archive(ROOT / f"tests/release-{release}.zip", tmp_path)
     run(tmp_path, "git", "init")

@@ -1,7 +1,7 @@
-"""What release 0.2.0 wrote.
+"""What releases 0.2.0 and 0.3.0 wrote.
 
-release-0.2.0.zip holds the files of its `vndm init`; one made-up heart's outputs of its stages, on
-a coarse grid and with a tiny network; and in results/, its `vndm cohort` of four series of its
+Each release-X.zip holds the files of its `vndm init`; one made-up heart's outputs of its stages, on
+a coarse grid and with tiny networks; and in results/, its `vndm cohort` of four series of its
 example scan, whose mask is beside it.
 """
 
@@ -30,31 +30,37 @@ from vndm.tags.observations import read_observations
 from vndm.workspace.upgrade import upgrade_workspace
 
 
+@pytest.fixture(params=["0.2.0", "0.3.0"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def old(tmp_path):
-    shutil.unpack_archive(ROOT / "tests/release-0.2.0.zip", tmp_path)
+def old(tmp_path, release):
+    shutil.unpack_archive(ROOT / f"tests/release-{release}.zip", tmp_path)
     return tmp_path
 
 
-def test_its_hdf5_files_open_whole(old):
+def test_its_hdf5_files_open_whole(old, release):
     kinds = {"preprocess": "clouds", "fit": "fit", "synthesize": "cycle", "clip": "tags"}
     for stage, kind in (kinds | {"rollout/vndm": "trajectory"}).items():
         record = read_record(old / f"data/{stage}/0.h5", kind)
         with h5py.File(old / f"data/{stage}/0.h5") as file:
-            assert len(file) > 0 and record["vndm_version"] == "0.2.0"
+            assert len(file) > 0 and record["vndm_version"] == release
             for name, dataset in file.items():
                 np.testing.assert_array_equal(record[name], dataset)
     assert len(read_clouds(old / "data/preprocess/0.h5")) == 2
     assert Cohort.read(old / "data/clip").subjects("test") == ["0"]
 
 
-def test_its_checkpoint_gives_the_same_answers(old):
-    network, trained_on = read_network(old / "data/train/vndm/model.pt")
-    stored = read_record(old / "data/rollout/vndm/0.h5", "trajectory")
-    rollout = roll_out(network, stored["walls"][0], read_observations(old / "data/clip/0.h5"))
-    assert trained_on == "mesh" and np.abs(stored["walls"] - stored["walls"][0]).max() > 0.5
-    for name in ("walls", "global_parameters", "local_mm"):
-        np.testing.assert_allclose(getattr(rollout, name), stored[name], atol=1e-3)
+def test_its_checkpoints_give_the_same_answers(old, release):
+    for variant in {"0.2.0": ["vndm"], "0.3.0": ["vndm", "papers"]}[release]:
+        network, trained_on = read_network(old / f"data/train/{variant}/model.pt")
+        stored = read_record(old / f"data/rollout/{variant}/0.h5", "trajectory")
+        rollout = roll_out(network, stored["walls"][0], read_observations(old / "data/clip/0.h5"))
+        assert trained_on == "mesh" and np.abs(stored["walls"] - stored["walls"][0]).max() > 0.5
+        for name in ("walls", "global_parameters", "local_mm"):
+            np.testing.assert_allclose(getattr(rollout, name), stored[name], atol=1e-3)
 
 
 @pytest.mark.parametrize("scale", ["demo", "workstation", "paper"])

@@ -134,7 +134,7 @@ def test_moved_imports_are_followed_and_nothing_else_changes():
     )
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_every_stage_of_a_release_still_fits_the_library_once_edited(release, tmp_path):
     shutil.unpack_archive(ROOT / f"tests/release-{release}.zip", tmp_path)
     scripts = stage_scripts(tmp_path)
