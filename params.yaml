@@ -45,10 +45,10 @@ variants:
     blended_hearts: 156
     batch_size: 2
     sub_grids: [[8, 8], [50, 50]]
-    sub_grid_powers: [6.0, 2.0]                  # n x n is drawn with a chance of n^-p: p at the start and the end
+    sub_grid_powers: [5.0, 0.5]                  # n x n is drawn with a chance of n^-p: p at the start and the end
     full_grid_share: 0.0
-    stage1_epochs: 110
-    stage2_epochs: 10
+    stage1_epochs: 100
+    stage2_epochs: 8
     validations: 12
     validation_subjects: 4
     validation_grid: null
