@@ -19,10 +19,10 @@ from vndm.core.arrays import transform
 from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel
 from vndm.fit.pixels.fit import fit_images
-from vndm.fit.pixels.flow import flow_at, optical_flow
 from vndm.fit.pixels.tracks import TagLocator, measure_corrections, plane_tracks
 from vndm.fit.settings import TagFitSettings
 from vndm.masks.settings import MaskSettings
+from vndm.scans.flow import flow_at, optical_flow
 from vndm.scans.reading import read_scan
 from vndm.study.from_scan import aligned, views_of
 from vndm.study.wall import fit_wall

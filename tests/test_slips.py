@@ -11,11 +11,11 @@ from tests.helpers import bullet
 from vndm.analysis.uncertainty import expected_errors_mm, spread_of
 from vndm.fit.pixels.bends import measure_bends
 from vndm.fit.pixels.cross_check import cross_check
-from vndm.fit.pixels.flow import flow_at, optical_flow
 from vndm.fit.pixels.views import View
 from vndm.fit.settings import TagFitSettings
 from vndm.fit.tracks.fit import fit_motion
 from vndm.geometry.mesh import interpolate_layers
+from vndm.scans.flow import flow_at, optical_flow
 from vndm.simulation.dicom import write_series
 from vndm.simulation.render import Body
 from vndm.simulation.scanner import acquire

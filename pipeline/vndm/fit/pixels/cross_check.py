@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from vndm.fit.pixels.fit import ImageFit
-from vndm.fit.pixels.flow import flow_at, optical_flow
 from vndm.fit.pixels.tracks import TagLocator, wall_seeds
 from vndm.fit.pixels.views import View
+from vndm.scans.flow import flow_at, optical_flow
 
 # In tag spacings.
 SLOW, AMBIGUOUS, SLIPPED = 0.3, 0.5, 0.6

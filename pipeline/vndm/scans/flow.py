@@ -3,6 +3,8 @@
 It has one level, since a pyramid would alias the tags. Lengths are in pixels.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -20,11 +22,14 @@ def blurred(
     images: Float[np.ndarray, "*image row column"], sd: float
 ) -> Float[np.ndarray, "*image row column"]:
     """The images under a Gaussian blur, by matrix products, which are faster than a filter."""
-    down, across = (
-        ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sd, axis=0)
-        for size in images.shape[-2:]
-    )
+    down, across = (_blur_matrix(size, sd) for size in images.shape[-2:])
     return down @ images.astype(np.float32) @ across.T
+
+
+@lru_cache(maxsize=16)
+def _blur_matrix(size: int, sd: float) -> Float[np.ndarray, "size size"]:
+    """The matrix of a Gaussian blur along one axis."""
+    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sd, axis=0)
 
 
 def optical_flow(images: Images, spacing: float) -> Flow:
