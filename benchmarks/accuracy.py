@@ -18,7 +18,6 @@ from vndm.analysis.function import Function, analyse
 from vndm.core.work import in_parallel
 from vndm.fit.model.reference import Reference
 from vndm.fit.settings import TagFitSettings
-from vndm.geometry.splines import WallBasis
 from vndm.paper.params import load_params
 from vndm.reporting.result import Recovery
 from vndm.simulation.hard import Lesion
@@ -57,9 +56,7 @@ def recovered(study: SimulatedStudy, condition: str) -> tuple[Recovery, Function
 
 def outside_basis_mm(study: SimulatedStudy, frame: int) -> float:
     settings, moved = TagFitSettings(), study.walls()[frame] - study.ed
-    reference = Reference(
-        study.ed, WallBasis(settings.rings, settings.around, settings.depth_terms)
-    )
+    reference = Reference.of(study.ed, settings)
     nearest = reference.basis.at(reference.grid).matrix() @ reference.controls_of(moved)
     return float(np.linalg.norm(nearest - moved.reshape(-1, 3), axis=1).mean())
 

@@ -20,6 +20,7 @@ class WallBasis:
     rings: int
     around: int
     depth_terms: int
+    inner_bend: float = 0.0
 
     @property
     def size(self) -> int:
@@ -52,6 +53,19 @@ class WallBasis:
         tied /= np.linalg.norm(tied, axis=0)
         return sparse.block_diag([tied, np.eye((self.rings - 2) * self.around)]).toarray()
 
+    def through_wall(self, w: np.ndarray) -> np.ndarray:
+        """The depth functions at w, as (point, value or derivative, term).
+
+        They are Legendre's P0, P1, and P2 - `inner_bend` P3. Outside the wall P3 runs straight on.
+        """
+        x, one = 2 * w - 1, np.ones_like(w)
+        y = x.clip(-1, 1)
+        slope = 7.5 * y * y - 1.5
+        cubic = (2.5 * y * y - 1.5) * y + slope * (x - y)
+        bend = 1.5 * x**2 - 0.5 - self.inner_bend * cubic
+        functions = [[one, x, bend], [0 * one, 2 * one, 6 * x - 2 * self.inner_bend * slope]]
+        return np.moveaxis(np.array(functions), 2, 0)[..., : self.depth_terms]
+
     def at(self, material: Material, block: np.ndarray | None = None, blocks: int = 1) -> "BasisAt":
         """With `block`, each point reads its own set of controls out of `blocks` stacked sets."""
         u, v, w = material.T
@@ -64,9 +78,7 @@ class WallBasis:
         sector = np.floor(turn).astype(np.int32)
         powers = _powers(turn - sector, self.around / (2 * np.pi))
         around = (powers.reshape(-1, 4) @ _UNIFORM_CUBIC).reshape(-1, 2, 4)
-        x, one = 2 * w - 1, np.ones_like(w)
-        legendre = [[one, x, 1.5 * x**2 - 0.5], [0 * one, 2 * one, 6 * x]]
-        depth = np.moveaxis(np.array(legendre), 2, 0)[..., : self.depth_terms]
+        depth = self.through_wall(w)
         four = np.arange(4, dtype=np.int32)
         ring = span[:, None] + four
         if block is not None:

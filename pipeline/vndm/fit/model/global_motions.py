@@ -89,10 +89,37 @@ def thickenings(
     (*_, inner), (at_rest, moved, middle), (*_, outer) = map(layer, (0.25, 0.5, 0.75))
     thickness = dot(ed[-1] - ed[0], at_rest)[..., None]
     bow = thickness * (1 / outer - 1 / inner) / 6 * moved
+    profile = reference.basis.through_wall(np.linspace(0, 1, 3))[:, 0, -1]
+    profile *= reference.basis.depth_terms > 2
     return [
         _through_wall(reference, thickness * at_rest),
         _through_wall(reference, thickness / middle * moved),
-        reference.controls_of(join_apex(np.stack([bow, -bow / 2, bow]))).ravel(),
+        reference.controls_of(join_apex(profile[:, None, None, None] * bow)).ravel(),
+    ]
+
+
+def slidings(
+    reference: Reference, controls: Float[np.ndarray, "control 3"]
+) -> list[Float[np.ndarray, " dof"]]:
+    """The controls of two slidings of the layers, given the mid-wall motion in `controls`.
+
+    Oblique fibres turn the inner layers further than the outer ones, by a share of each ring's
+    own rotation; and they slide the layers evenly along the deformed wall.
+    """
+    ed = reference.ed
+    weights = reference.basis.at(material_grid((1, *ed.shape[1:])) + [0, 0, 0.5]).matrix()
+    rest, moved = (
+        (weights @ one).reshape(ed.shape[1:])
+        for one in (reference.controls, reference.controls + controls)
+    )
+    before, after = ((one - one.mean(axis=1, keepdims=True)) @ [1, 1j, 0] for one in (rest, moved))
+    rotation = np.angle((after * before.conj()).sum(axis=1))[:, None, None]
+    along, around = tangents(moved)
+    thickness = np.linalg.norm(ed[-1] - ed[0], axis=-1, keepdims=True)
+    off_apex = np.abs(after)[..., None] / (np.abs(after)[..., None] + thickness)
+    return [
+        _through_wall(reference, TIED_SLIDING * rotation * around * ed.shape[2] / (2 * np.pi)),
+        _through_wall(reference, LONG_SHEAR * thickness * off_apex * unit(along)),
     ]
 
 

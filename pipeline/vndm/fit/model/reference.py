@@ -8,9 +8,13 @@ from scipy import sparse
 
 from vndm.core.arrays import Jacobians, Material, Points, Wall
 from vndm.fit.model.axes import Controls, TimeWeights
+from vndm.fit.settings import TagFitSettings
 from vndm.geometry.locate import nearest_material, refine_material
 from vndm.geometry.mesh import material_grid, rows_matrix
 from vndm.geometry.splines import BasisAt, WallBasis
+
+# A wall that keeps its volume bends most on its inside: this is P3 over P2 in such a motion.
+INNER_BEND = 0.25
 
 
 class Reference:
@@ -26,11 +30,16 @@ class Reference:
         self._projection = self.free @ inverse @ self.free.T, surface
         self.controls = self.controls_of(ed, terms=2)
 
+    @classmethod
+    def of(cls, ed: Wall, settings: TagFitSettings) -> "Reference":
+        """The wall in the basis that these settings ask for."""
+        return cls(ed, WallBasis(settings.rings, settings.around, settings.depth_terms, INNER_BEND))
+
     def controls_of(self, field: Wall, terms: int | None = None) -> Float[np.ndarray, "control 3"]:
         """The least-squares controls of a vector field given on the mesh."""
         terms = min(terms or self.basis.depth_terms, len(field))
-        legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(field)), terms - 1)
-        by_term = np.einsum("tl,luvi->uvti", np.linalg.pinv(legendre), field)
+        by_depth = self.basis.through_wall(np.linspace(0, 1, len(field)))[:, 0, :terms]
+        by_term = np.einsum("tl,luvi->uvti", np.linalg.pinv(by_depth), field)
         by_term = np.pad(by_term, [(0, 0), (0, 0), (0, self.basis.depth_terms - terms), (0, 0)])
         solve, surface = self._projection
         return (solve @ (surface.T @ by_term.reshape(surface.shape[0], -1))).reshape(-1, 3)

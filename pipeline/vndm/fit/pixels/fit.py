@@ -27,7 +27,6 @@ from vndm.fit.pixels.state import (
 from vndm.fit.pixels.term import ImageTerm
 from vndm.fit.pixels.views import View, ViewStack
 from vndm.fit.settings import TagFitSettings
-from vndm.geometry.splines import WallBasis
 
 STEPS = (
     FitStep(from_phases=True, whiten=True),
@@ -48,7 +47,7 @@ def fit_images(
     ed: Wall, views: list[View], settings: TagFitSettings, surface_sd_mm: float, offset_mm: Vector
 ) -> "ImageFit":
     """The motion fitted to tagged images. `offset_mm` is their rough offset from the mask."""
-    reference = Reference(ed, WallBasis(settings.rings, settings.around, settings.depth_terms))
+    reference = Reference.of(ed, settings)
     shifts = np.tile(offset_mm, (len(views), 1))
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
     solver = Solver(reference, term.timeline, settings, not all(view.is_sax for view in views))

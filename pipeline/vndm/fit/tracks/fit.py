@@ -14,7 +14,6 @@ from vndm.fit.settings import TagFitSettings
 from vndm.fit.tracks.jumps import without_jumps
 from vndm.fit.tracks.lines import MaterialLines
 from vndm.geometry.sampling import farthest_points
-from vndm.geometry.splines import WallBasis
 from vndm.tags.observations import Observations
 
 START_NOISE_MM = 0.6
@@ -69,7 +68,7 @@ def fit_tracks(
         observations = without_jumps(observations)
     chosen = np.sort(farthest_points(observations.first_seen(), settings.max_tags))
     observations = observations.only(chosen)
-    reference = Reference(ed, WallBasis(settings.rings, settings.around, settings.depth_terms))
+    reference = Reference.of(ed, settings)
     times, timeline, clocks = _timing(observations)
     shifts = no_shifts(len(observations.normals))
     if settings.estimate_shifts and not observations.on_mesh_lines:
