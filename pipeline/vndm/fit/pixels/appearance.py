@@ -11,8 +11,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from vndm.core.arrays import Points, dot, unit
 from vndm.fit.pixels.cells import CellGeometry, Cells, LocalSums
 from vndm.fit.pixels.views import ViewStack
+from vndm.geometry.planes import Z_AXIS
 
 LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
 SLAB = (np.arange(4, dtype=np.float32) + 0.5) / 4 - 0.5
@@ -88,7 +90,14 @@ def pixels_of(
     waves = stack.waves[series].astype(np.float32)
     deformed = waves @ geometry.inverse_gradient
     phases = stack.phases[series] + offsets[0]
-    centre = np.einsum("ndi,ni->dn", waves, geometry.origin) + phases.T
+    centre = (
+        np.einsum(
+            "ndi,ni->dn",
+            waves,
+            geometry.origin + _slab_bias(geometry, normal, stack.thickness[series]),
+        )
+        + phases.T
+    )
     # A thick slice shows the tags of that part of it which is muscle.
     angles = centre[:, None] + np.moveaxis(deformed @ corners, 0, 2)
     angles += np.einsum("ndi,ni->dn", deformed, normal)[:, None] * height
@@ -102,6 +111,21 @@ def pixels_of(
         muscle * geometry.located / len(SLAB),
         blood / len(SLAB),
     )
+
+
+def _slab_bias(
+    geometry: CellGeometry, normal: Points, thickness: Float[np.ndarray, " cell"]
+) -> Points:
+    """The mean of X through the slice less X at its middle: thickness^2 / 24 times d2X/dn2.
+
+    A long-axis slice cuts a chord of each ring. For a motion about the long axis z, with c along
+    the ring and r its radius, d2X/dc2 = (F^-1 (c x z) - (F^-1 c) x z) / r.
+    """
+    along, inverse = unit(geometry.around), geometry.inverse_gradient
+    radius = np.sqrt(dot(geometry.around, geometry.around) + thickness**2 / 4)
+    curvature = np.einsum("nij,nj->ni", inverse, np.cross(along, Z_AXIS))
+    curvature -= np.cross(np.einsum("nij,nj->ni", inverse, along), Z_AXIS)
+    return curvature * ((thickness * dot(along, normal)) ** 2 / (24 * radius))[:, None]
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,15 @@ class CellGeometry:
     velocity: Points
     origin: Points  # X: where the cell's centre was at tagging
     inverse_gradient: Float[np.ndarray, "cell 3 3"]  # F^-1
+    around: Points  # dy/dv: along the deformed ring, and as long as its radius
     depths: Float[np.ndarray, "cell 3"]  # mm inside the endocardium, the epicardium and the base
     inward: Float[np.ndarray, "cell border 3"]  # the unit normals of those borders
     located: Bool[np.ndarray, " cell"]  # Newton's method has come close to a solution
+
+    def across(self, chosen: np.ndarray | slice = slice(None)) -> Points:
+        """F'n: the wall's outward normal at tagging, as long as the wall has thickened since."""
+        gradient = invert(self.inverse_gradient[chosen])
+        return np.einsum("nji,nj->ni", gradient, self.inward[chosen, 0])
 
 
 class MaterialLocator:
@@ -119,6 +125,7 @@ class MaterialLocator:
             velocity,
             rest + np.einsum("nij,nj->ni", inverse_gradient, residual),
             inverse_gradient.clip(-3.5, 3.5),
+            rest_jacobians[..., 1] + jacobians[..., 1],
             depths.astype(np.float32),
             np.stack([outward, -outward, -upward], axis=1),
             located,
