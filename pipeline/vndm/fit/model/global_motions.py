@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from vndm.core.arrays import dot
+from vndm.core.arrays import dot, unit
 from vndm.fit.model.reference import Reference
 from vndm.geometry.mesh import join_apex, material_grid, normals, tangents
 
@@ -11,6 +11,7 @@ SHIFT_MM, STRAIN = 10.0, 0.2
 SHRINKAGE, SHORTENING, THICKENING = 0.3, 0.15, 0.5  # of a typical beat
 ROCKING = 0.04  # how much further one side descends than the other, per mm between them
 TWIST_RADIANS, SHEAR = 0.3, 0.5
+TIED_SLIDING, LONG_SHEAR = 1.0, 0.3
 STRETCH_LIMITS = (0.35, 1.5)  # of the mid-wall's area
 
 

@@ -12,6 +12,7 @@ from vndm.fit.model.fields import FIELDS, PATCH_FIELDS, Field, FieldKernels
 from vndm.fit.model.global_motions import (
     affine_motions,
     gross_motions,
+    slidings,
     thickenings,
     twist_and_shear,
     typical_beat,
@@ -62,8 +63,9 @@ class SpatialPrior:
         self.fixed = self.global_motions
 
     def expect_thickening(self, controls: Float[np.ndarray, "control 3"]) -> None:
-        """Add to U the thickening that this mid-wall motion implies, so K does not bias gamma."""
-        self.fixed = np.column_stack([self.global_motions, *thickenings(self.reference, controls)])
+        """Add to U the thickening and sliding that this motion implies, which K would shrink."""
+        implied = [*thickenings(self.reference, controls), *slidings(self.reference, controls)]
+        self.fixed = np.column_stack([self.global_motions, *implied])
 
     def to_free(self, rows: Float[np.ndarray, "dof column"]) -> Float[np.ndarray, "free column"]:
         """A matrix with its rows projected from all controls onto the free ones."""
