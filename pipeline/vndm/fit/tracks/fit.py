@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from vndm.alignment.shifts import FINE_MASK_SD_MM, footprint_shifts, no_shifts
+from vndm.alignment.shifts import FINE_MASK_SD_MM, no_shifts, table_shifts
 from vndm.core.arrays import Trajectory, Wall
 from vndm.fit.model.motion import Motion
 from vndm.fit.model.reference import Reference
@@ -72,7 +72,7 @@ def fit_tracks(
     times, timeline, clocks = _timing(observations)
     shifts = no_shifts(len(observations.normals))
     if settings.estimate_shifts and not observations.on_mesh_lines:
-        shifts = footprint_shifts(ed, observations, surface_sd_mm)
+        shifts = table_shifts(ed, observations, surface_sd_mm)
     solver = Solver(reference, timeline, settings, not observations.is_sax.all())
     if guess is not None:
         moves = np.stack([reference.controls_of(w - ed) for w in guess[: len(times)]], -1)
