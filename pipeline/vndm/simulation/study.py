@@ -98,9 +98,15 @@ class SimulatedStudy:
         frames = np.arange(self.beat.frames) / self.beat.frames
         return self.beat.walls(self.ed, frames if times_ms is None else times_ms / BEAT_MS)
 
-    def write_mask(self, path: Path, slice_mm: float = 2.0, error_mm: float = 0.0) -> None:
+    def write_mask(
+        self,
+        path: Path,
+        slice_mm: float = 2.0,
+        error_mm: float = 0.0,
+        outward_mm: tuple[float, float] = (0, 0),
+    ) -> None:
         rng = np.random.default_rng([self.seed, 1])
-        labels, affine = draw_mask(misdrawn(self.ed, error_mm, rng), slice_mm, rng)
+        labels, affine = draw_mask(misdrawn(self.ed, error_mm, rng, outward_mm), slice_mm, rng)
         write_mask(path, labels, self.world_from_heart @ affine)
 
     def write_table(self, path: Path, labels: dict[str, np.ndarray], points: np.ndarray) -> None:
@@ -121,8 +127,14 @@ class SimulatedStudy:
         """(frame, point, xyz) of the points whose true paths are written."""
         return walls[:, 1:-1, 10:-2:4, ::3].reshape(len(walls), -1, 3)
 
-    def write_points(self, path: Path, truth: Path, times_ms: np.ndarray | None = None) -> None:
-        walls = np.concatenate([self.ed[None], self.walls(times_ms)])
+    def write_points(
+        self,
+        path: Path,
+        truth: Path,
+        times_ms: np.ndarray | None = None,
+        offset_mm: tuple[float, float, float] = (0, 0, 0),
+    ) -> None:
+        walls = np.concatenate([self.ed[None], self.walls(times_ms)]) + offset_mm
         start, *later = self.followed(walls)
         frame, point = np.indices((len(later), len(start))).reshape(2, -1)
         self.write_table(path, {"point": np.arange(len(start))}, start)
