@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 from vndm.core.arrays import Points, Vector, unit
 
 Z_AXIS = np.array([0.0, 0.0, 1.0])
+USUAL_LONG_AXIS_RAS = unit(np.array([-0.65, 0.6, -0.45]))  # from the base to the apex
 
 
 def fit_plane(points: Points, towards: Vector = Z_AXIS) -> tuple[Vector, Vector]:

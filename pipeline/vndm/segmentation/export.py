@@ -8,16 +8,16 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from vndm.core.arrays import Affine, Vector, unit
+from vndm.core.arrays import Affine, Vector
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
+from vndm.geometry.planes import USUAL_LONG_AXIS_RAS
 from vndm.scans.cines import Cine
 from vndm.scans.pixels import read_frames
 from vndm.scans.selection import select
 from vndm.scans.series import Scan
 from vndm.segmentation.stack import CineStack
 
-USUAL_LONG_AXIS_RAS = unit(np.array([-0.65, 0.6, -0.45]))
 # The scanner's own three planes are 49 degrees off or more.
 LIKE_SHORT_AXIS = np.cos(np.radians(40))
 PARALLEL = np.cos(np.radians(3))

@@ -1,6 +1,7 @@
 """Find the heart in the whole field of view, then segment it in all eight orientations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 
@@ -36,41 +37,51 @@ def predict(network: Network, images: Images, spacing_mm: np.ndarray) -> Predict
         images, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0)), axes=(1, 2)
     )
     shape = np.ceil(images.shape[1:] / steps / MULTIPLE).astype(int) * MULTIPLE
-    whole = normalised(_resampled(smooth, np.zeros(2), steps, shape, 1))
+    whole = normalised(resampled(smooth, np.zeros(2), steps, shape, 1))
     centre = _heart_centre(_shares(network, whole, SEARCH_VIEWS, stride))
     if centre is None:
         return None
     corner = (centre - WINDOW_PIXELS / 2) * steps
-    window = normalised(_resampled(smooth, corner, steps, np.full(2, WINDOW_PIXELS), 3))
+    window = normalised(resampled(smooth, corner, steps, np.full(2, WINDOW_PIXELS), 3))
     shares = _shares(network, window, ALL_VIEWS, stride)
     low = np.maximum(np.ceil(corner), 0).astype(int)
     high = np.minimum(corner + (WINDOW_PIXELS - 1) * steps, images.shape[1:]).astype(int)
     flat = shares.reshape(-1, *shares.shape[2:])
-    back = _resampled(flat, (low - corner) / steps, 1 / steps, high - low, 1)
+    back = resampled(flat, (low - corner) / steps, 1 / steps, high - low, 1)
     box = (slice(low[0], high[0]), slice(low[1], high[1]))
     return Prediction(back.reshape(*shares.shape[:2], *back.shape[1:]), box)
 
 
-def _resampled(
+def resampled(
     images: Images, corner: np.ndarray, steps: np.ndarray, shape: np.ndarray, order: int
 ) -> Images:
+    """The images on a grid of this shape, whose corner and steps are in their own pixels."""
     grid = corner[:, None, None] + steps[:, None, None] * np.indices(tuple(shape))
     return np.stack(
         [ndimage.map_coordinates(one, grid, order=order, mode="grid-constant") for one in images]
     )
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """As the fit does, so that a mask is the same on any number of cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def _shares(network: Network, images: Images, views: Sequence[int], stride: int) -> Shares:
     """The mean over views, whose three bits flip the rows, flip the columns and swap the two."""
     total = torch.zeros(len(images), 3, *images.shape[1:])
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # as the fit does, so that a mask is the same on any number of cores
-    for view, first in product(views, range(min(stride, len(images)))):
-        flips = [axis for axis, bit in ((-2, 1), (-1, 2)) if view & bit]
-        seen = torch.from_numpy(images[first::stride]).flip(flips)
-        found = network((seen.mT if view & 4 else seen)[None])[0].softmax(dim=1)[:, 1:]
-        total[first::stride] += (found.mT if view & 4 else found).flip(flips)
-    torch.set_num_threads(threads)
+    with one_thread():
+        for view, first in product(views, range(min(stride, len(images)))):
+            flips = [axis for axis, bit in ((-2, 1), (-1, 2)) if view & bit]
+            seen = torch.from_numpy(images[first::stride]).flip(flips)
+            found = network((seen.mT if view & 4 else seen)[None])[0].softmax(dim=1)[:, 1:]
+            total[first::stride] += (found.mT if view & 4 else found).flip(flips)
     return total.numpy() / len(views)
 
 

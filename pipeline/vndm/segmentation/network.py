@@ -41,10 +41,10 @@ class Neighbours(nn.Module):
 
 
 class Network(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, channels: int = 1) -> None:
         super().__init__()
         first, steps = WIDTHS[0], list(pairwise(WIDTHS))
-        self.stem = nn.Sequential(convolution(1, first, 4, 2), convolution(first, first))
+        self.stem = nn.Sequential(convolution(channels, first, 4, 2), convolution(first, first))
         self.downs = nn.ModuleList(convolution(fine, coarse, 3, 2) for fine, coarse in steps)
         self.neighbours = nn.ModuleList(Neighbours(width) for width in WIDTHS[2:])
         self.encoders = nn.ModuleList(convolution(width, width) for width in WIDTHS[1:])
@@ -57,11 +57,11 @@ class Network(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(
-        self, stacks: Float[Tensor, "stack slice row column"]
+        self, stacks: Float[Tensor, "stack slice *channel row column"]
     ) -> Float[Tensor, "stack slice class row column"]:
         """Logits. Rows and columns must be multiples of 16."""
         slices = stacks.shape[1]
-        features = self.stem(stacks.flatten(0, 1)[:, None])
+        features = self.stem(stacks.reshape(len(stacks) * slices, -1, *stacks.shape[-2:]))
         skips = []
         for level, (down, encoder) in enumerate(zip(self.downs, self.encoders, strict=True)):
             skips.append(features)
@@ -81,7 +81,7 @@ def save_weights(network: Network, path: Path) -> None:
 
 
 def load_network(path: Path = WEIGHTS) -> Network:
-    network = Network()
     with np.load(path, allow_pickle=False) as stored:
+        network = Network(channels=stored["stem.0.0.weight"].shape[1])
         network.load_state_dict({name: torch.from_numpy(stored[name]) for name in stored})
     return network.eval().requires_grad_(False)

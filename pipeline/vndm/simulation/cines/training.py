@@ -4,6 +4,7 @@ python -m vndm.simulation.cines.training pipeline/vndm/segmentation/weights.npz
 """
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -50,8 +51,19 @@ def orthogonalised(update: Tensor) -> Tensor:
 
 def train(out: Path, steps: int = STEPS, seed: int = 0) -> None:
     """Write the weights to OUT, an .npz file."""
+    optimise(1, lambda step: batch(seed, step), out, steps, seed)
+
+
+def optimise(
+    channels: int,
+    batch_at: Callable[[int], tuple[Tensor, Tensor]],
+    out: Path,
+    steps: int,
+    seed: int,
+) -> None:
+    """Train a network on each step's images and labels, and write its weights to `out`."""
     torch.manual_seed(seed)
-    network = architecture.Network()
+    network = architecture.Network(channels)
     kernels = [p for p in network.parameters() if p.ndim == 4][1:-1]
     others = [p for p in network.parameters() if all(p is not kernel for kernel in kernels)]
     adam = torch.optim.Adam(others, betas=(MOMENTUM, 0.99))
@@ -67,7 +79,7 @@ def train(out: Path, steps: int = STEPS, seed: int = 0) -> None:
 
     progress = trange(first, steps, initial=first, total=steps, mininterval=5)
     for step in progress:
-        images, shares = batch(seed, step)
+        images, shares = batch_at(step)
         loss = loss_of(network(images), shares)
         network.zero_grad()
         loss.backward()

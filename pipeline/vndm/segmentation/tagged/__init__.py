@@ -1,0 +1,1 @@
+"""The ventricle's contours in tagged images, for a scan that has neither a mask nor a cine."""
