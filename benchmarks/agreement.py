@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from vndm.alignment.placement import Placement
+from vndm.alignment.posterior import WallPrior
 from vndm.analysis.function import Function, analyse
 from vndm.analysis.uncertainty import spread_of
 from vndm.core.command import plain_errors
@@ -15,6 +16,7 @@ from vndm.fit.model.residuals import NormalEquations
 from vndm.fit.model.solver import Solver
 from vndm.fit.model.timeline import Clocks
 from vndm.fit.pixels.fit import fit_images
+from vndm.fit.pixels.placing import WallEstimate
 from vndm.fit.pixels.tracks import measure_corrections, plane_tracks
 from vndm.fit.pixels.views import View
 from vndm.fit.settings import TagFitSettings
@@ -42,10 +44,11 @@ class Part:
 
 
 def fit_part(placement: Placement, offset_mm: np.ndarray, views: list[View], measure: bool) -> Part:
-    fit = fit_images(placement.ed, views, TagFitSettings(), placement.surface_sd_mm, offset_mm)
+    start = WallEstimate.of_mask(placement.ed, WallPrior(placement.surface_sd_mm), held=False)
+    fit = fit_images(start, views, TagFitSettings(), offset_mm)
     motion, tags = fit.motion(), {}
     spread = spread_of(motion, fit.wall_sd_mm, np.ones((17, 4), bool))
-    function = analyse(motion.trajectory(), placement.ed, times_ms=fit.times, spread=spread)
+    function = analyse(motion.trajectory(), fit.reference.ed, times_ms=fit.times, spread=spread)
     if measure:
         corrections = measure_corrections(fit)
         for plane in dict.fromkeys(view.plane for view in views):

@@ -3,6 +3,7 @@
 A folder holds one tagged series in dicom/, ed_mask.nii.gz, and one of:
   landmarks_mm.npy  (frame, landmark, 2): mm to the right and down from the first pixel; may be NaN
   walls.npy         (frame, row, column): the myocardium
+With --no-mask first, the wall is found from the tags alone.
 """
 
 import sys
@@ -15,31 +16,51 @@ from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
 from benchmarks.scoring import show
-from vndm.core.arrays import transform
+from vndm.alignment.posterior import WallPrior
+from vndm.core.arrays import Affine, transform
 from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel
-from vndm.fit.pixels.fit import fit_images
+from vndm.fit.pixels.fit import ImageFit, fit_images
+from vndm.fit.pixels.placing import WallEstimate
 from vndm.fit.pixels.tracks import TagLocator, measure_corrections, plane_tracks
 from vndm.fit.settings import TagFitSettings
+from vndm.geometry.locate import inside, locate
 from vndm.masks.settings import MaskSettings
 from vndm.scans.flow import flow_at, optical_flow
 from vndm.scans.reading import read_scan
+from vndm.scans.series import pixel_spacing
 from vndm.study.from_scan import aligned, views_of
+from vndm.study.from_tags import wall_from_tags
 from vndm.study.wall import fit_wall
 
 FAR_MM = 4.0
 NEAR_WALL_PIXELS = 12
 
 
-def tracks_mm(folder: Path) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Per method (frame, point, row and column), in mm from the first pixel; and a pixel's size."""
-    scan, wall = (
-        read_scan(folder / "dicom"),
-        fit_wall(folder / "ed_mask.nii.gz", MaskSettings(), False),
-    )
-    placement, offset = wall.placement, aligned(scan, wall).offset_mm
-    (view,) = views_of(scan, placement, offset)
-    fit = fit_images(placement.ed, [view], TagFitSettings(), placement.surface_sd_mm, offset)
+def fitted(folder: Path, with_mask: bool) -> tuple[ImageFit, Affine]:
+    """The fit to the slice, and the map from its file's pixels to the heart frame."""
+    scan, offset = read_scan(folder / "dicom"), np.zeros(3)
+    if with_mask:
+        wall = fit_wall(folder / "ed_mask.nii.gz", MaskSettings(), False)
+        offset = aligned(scan, wall).offset_mm
+    else:
+        wall = wall_from_tags(scan, lps=False)
+    placement = wall.placement
+    start = WallEstimate.of_mask(placement.ed, WallPrior(placement.surface_sd_mm), held=False)
+    fit = fit_images(start, views_of(scan, placement, offset), TagFitSettings(), offset)
+    return fit, placement.heart_from_world @ scan.tagged[0].series.world_from_pixel
+
+
+def in_first_wall(fit: ImageFit, heart_from_pixel: Affine, at: np.ndarray) -> np.ndarray:
+    """Whether each row and column lies in the first frame's wall."""
+    places = transform(heart_from_pixel, np.pad(at, [(0, 0), (0, 1)])) - fit.term.shift[0]
+    material, residual = locate(fit.motion().trajectory()[0], places)
+    return inside(material) & (residual < 0.1)
+
+
+def tracks_mm(fit: ImageFit, heart_from_pixel: Affine) -> dict[str, np.ndarray]:
+    """Per method (frame, point, row and column), in mm from the first pixel."""
+    (view,) = fit.stack.views
     measured = plane_tracks(fit, measure_corrections(fit), view.plane)
     own = TagLocator(fit, 0).positions(measured.seeds)
     flow = optical_flow(view.pixels, view.tag_spacing_mm / view.spacing_mm.mean())
@@ -51,12 +72,8 @@ def tracks_mm(folder: Path) -> tuple[dict[str, np.ndarray], np.ndarray]:
         "the fit alone": view.places(own),
         "optical flow": view.places(np.array(flowed)),
     }
-    world_from_pixel = scan.tagged[0].series.world_from_pixel
-    to_pixels = np.linalg.inv(placement.heart_from_world @ world_from_pixel)
-    pixel_mm = np.linalg.norm(world_from_pixel[:3, :2], axis=0)
-    return {
-        name: transform(to_pixels, x)[..., :2] * pixel_mm for name, x in places.items()
-    }, pixel_mm
+    to_pixels, pixel_mm = np.linalg.inv(heart_from_pixel), pixel_spacing(heart_from_pixel)
+    return {name: transform(to_pixels, x)[..., :2] * pixel_mm for name, x in places.items()}
 
 
 def carried(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -82,21 +99,29 @@ def mean_dice(tracks: np.ndarray, walls: np.ndarray, pixel_mm: np.ndarray) -> fl
     return float(np.mean(scores))
 
 
-def score(folder: Path) -> list[dict[str, Any]]:
-    tracks, pixel_mm = tracks_mm(folder)
-    rows = []
-    for method, found in tracks.items():
-        row: dict[str, Any] = {"slice": folder.name, "method": method}
-        if (file := folder / "landmarks_mm.npy").exists():
-            row |= landmark_scores(found, np.load(file)[..., ::-1])
-        if (file := folder / "walls.npy").exists():
-            row["dice"] = mean_dice(found, np.load(file), pixel_mm)
-        rows.append(row)
-    return rows
+def score(folder: Path, with_mask: bool) -> list[dict[str, Any]]:
+    fit, heart_from_pixel = fitted(folder, with_mask)
+    pixel_mm, tracks = pixel_spacing(heart_from_pixel), tracks_mm(fit, heart_from_pixel)
+    if (file := folder / "landmarks_mm.npy").exists():
+        marks = np.load(file)[..., ::-1]
+        rows = [landmark_scores(found, marks) for found in tracks.values()]
+        rows[0]["in_wall_%"] = (
+            100 * in_first_wall(fit, heart_from_pixel, marks[0] / pixel_mm).mean()
+        )
+    else:
+        walls = np.load(folder / "walls.npy")
+        rows = [{"dice": mean_dice(found, walls, pixel_mm)} for found in tracks.values()]
+        near = ndimage.binary_dilation(walls[0], iterations=NEAR_WALL_PIXELS)
+        first = in_first_wall(fit, heart_from_pixel, np.argwhere(near))
+        rows[0]["first_dice"] = 2 * (first & walls[0][near]).sum() / (first.sum() + walls[0].sum())
+    return [
+        {"slice": folder.name, "method": name} | row for name, row in zip(tracks, rows, strict=True)
+    ]
 
 
 if __name__ == "__main__":
     with plain_errors():
-        calls = [(Path(name),) for name in sys.argv[1:]] or sys.exit(__doc__)
+        names = [name for name in sys.argv[1:] if name != "--no-mask"]
+        calls = [(Path(name), "--no-mask" not in sys.argv) for name in names] or sys.exit(__doc__)
         scores = [row for rows in in_parallel(score, calls, "slices") for row in rows]
         show(pd.DataFrame(scores).set_index(["slice", "method"]))

@@ -147,7 +147,7 @@ def test_one_slice_with_faded_tags_and_a_mask_far_off(folder, series, truth, tmp
     )
     at_es = found.strain.query(f"frame == {truth.es}").set_index("segment")
     np.testing.assert_allclose(
-        at_es.loc[7:12, "ecc"].mean(), truth.segment_strain[truth.es, 6:12, 0].mean(), atol=0.033
+        at_es.loc[7:12, "ecc"].mean(), truth.segment_strain[truth.es, 6:12, 0].mean(), atol=0.025
     )
     assert at_es.loc[1:6, "ecc"].isna().all() and at_es[["ell", "err"]].isna().all(axis=None)
     assert found.summary["peak_twist_deg"] is found.summary["ef_percent"] is None

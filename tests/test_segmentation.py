@@ -20,12 +20,13 @@ from vndm.cohort.finding import Patterns, find_inputs
 from vndm.cohort.subjects import list_subjects
 from vndm.core.arrays import transform
 from vndm.core.errors import VndmError
+from vndm.geometry.planes import USUAL_LONG_AXIS_RAS
 from vndm.paper.study_files import StudyFiles
 from vndm.reporting.destination import check_destination
 from vndm.scans.reading import survey_scan
 from vndm.scans.series import Scan, Series
 from vndm.segmentation.checks import contour_doubt_mm, coverage_findings, doubt_findings
-from vndm.segmentation.export import USUAL_LONG_AXIS_RAS, cines_for_mask, read_export
+from vndm.segmentation.export import cines_for_mask, read_export
 from vndm.segmentation.files import segment_file
 from vndm.segmentation.labels import CAVITY, WALL, on_even_grid, one_ventricle
 from vndm.segmentation.mask import segment
@@ -235,9 +236,21 @@ def test_a_given_mask_wins_and_needs_no_torch(example, tmp_path):
     assert "given False" in run(tmp_path, sys.executable, "-c", code)
 
 
-def test_no_mask_and_no_cine_is_refused(example, tmp_path):
-    write_series(render(), tmp_path, 1)
-    with pytest.raises(VndmError, match="no short-axis cine.*vndm recover MASK SCAN"):
+def test_a_cine_that_stops_short_gives_way_to_the_tags(example, result, tmp_path):
+    numbers = [int(n) for n in result.summary["mask_series"].split()[1].split("-")]
+    middle = sum(numbers) // 2
+    for number in (2, 4, 5, *range(middle - 1, middle + 3)):
+        for file in (example / "scan").glob(f"series{number:03d}*"):
+            shutil.copy(file, tmp_path)
+    summary = vndm.recover(tmp_path).summary
+    (said,) = (one for one in summary["findings"] if one["code"] == "cine_not_used")
+    assert summary["mask_source"] == "tags" and "stops short" in said["message"]
+    assert summary["peak_ecc"] == pytest.approx(result.summary["peak_ecc"], abs=0.025)
+
+
+def test_images_with_no_ventricle_are_refused(example, tmp_path):
+    write_series(render(heart=0), tmp_path, 1)
+    with pytest.raises(VndmError, match="No left ventricle.*vndm recover MASK SCAN"):
         vndm.recover(tmp_path)
     with pytest.raises(VndmError, match="needs a mask"):
         vndm.recover(example / "tags.csv")

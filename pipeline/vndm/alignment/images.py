@@ -49,6 +49,11 @@ class MaskAlignment:
     added_sd_mm: float  # what the misfit adds, in quadrature, to the error of the mask's surfaces
     findings: list[Finding]
 
+    @classmethod
+    def exact(cls) -> "MaskAlignment":
+        """That of a wall which was found in these very images."""
+        return cls(np.zeros(3), 1.0, 0.0, [])
+
 
 def align_mask(
     placement: Placement, ventricle: Ventricle, images: list[PlaneImages]

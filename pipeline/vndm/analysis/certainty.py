@@ -13,6 +13,7 @@ class Coverage:
     segments: np.ndarray = field(default_factory=lambda: np.ones((17, 4), bool))
     twist: bool = True
     volumes: bool = True
+    ed_volumes: bool = True
 
 
 @dataclass(frozen=True)

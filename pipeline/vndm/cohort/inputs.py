@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Inputs:
-    mask: Path | None  # None if it is to be made from the cine
+    mask: Path | None  # None if the wall is to be found in the scan
     tags: Path
     options: dict[str, Any]  # further keywords of `recover`
     watched: list[Path]  # every file and folder that the result depends on

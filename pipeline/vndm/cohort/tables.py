@@ -18,7 +18,17 @@ Row = dict[str, Any]
 LEVELS = ("serious", "warning", "note")
 REMARKS = ("source", "level", "codes", "warnings", "reason")
 # These come last, so that a manifest's columns keep their places.
-AFTER_OWN = ("mask_source", "mask_series", "es_err_in_plane", "peak_err_in_plane")
+AFTER_OWN = (
+    "mask_source",
+    "mask_series",
+    "es_err_in_plane",
+    "peak_err_in_plane",
+    "wall_source",
+    "endocardium_moved_mm",
+    "epicardium_moved_mm",
+    "wall_moved_rms_mm",
+    "wall_sd_mm",
+)
 _OF_THE_FILE = ("kind", "format_version", "units", "frame", "warnings")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 

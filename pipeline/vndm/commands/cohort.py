@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from vndm.commands.options import CineChoice, Params
+from vndm.commands.options import CineChoice, KeepWall, Params
 from vndm.core.command import plain_errors
 from vndm.core.errors import VndmError
 
@@ -42,6 +42,7 @@ def cohort(
     scheduler: Annotated[
         str | None, Option(help="The address of a Dask scheduler, to run on its workers.")
     ] = None,
+    keep_wall: KeepWall = False,
 ) -> None:
     """Recover every subject, and write one table. Run it again to do only what is missing."""
     for name in THREAD_LIMITS:  # each worker has one core; set before NumPy loads
@@ -53,7 +54,7 @@ def cohort(
 
     with plain_errors():
         flags = {"series": series, "engineering": engineering, "lps": lps, "light": light}
-        flags["cine"] = cine
+        flags |= {"cine": cine, "keep_wall": keep_wall}
         patterns = Patterns(mask, tags, load_mask_settings(params))
         options = {key: value for key, value in flags.items() if value} | _files(model, params)
         subjects = list_subjects(folder, manifest, out)

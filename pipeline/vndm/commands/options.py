@@ -10,7 +10,16 @@ Params = Annotated[
 ]
 CineChoice = Annotated[
     str | None,
-    Option(help="The cine's series to make the mask from (30-41), or to drop (-35)."),
+    Option(
+        help="The cine's series to make the mask from (30-41), or to drop (-35). "
+        "`none` finds the wall from the tags alone."
+    ),
+]
+KeepWall = Annotated[
+    bool,
+    Option(
+        "--keep-wall", help="Read strain on the mask's wall, not on the one that the images show."
+    ),
 ]
 SeriesChoice = Annotated[
     str | None,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from vndm.commands.options import CineChoice, Params, SeriesChoice
+from vndm.commands.options import CineChoice, KeepWall, Params, SeriesChoice
 from vndm.core.command import plain_errors
 from vndm.core.process import prepare_for_studies
 
@@ -26,8 +26,8 @@ def recover(
         Argument(
             metavar="[MASK] SCAN",
             help="SCAN is tagged DICOM or NIfTI (folder or archive), or a table of "
-            "plane,tag,frame,x,y,z. MASK is the ED segmentation; without it, one is made from the "
-            "scan's short-axis cine.",
+            "plane,tag,frame,x,y,z. MASK is the ED segmentation; without it, the wall is found in "
+            "the scan's short-axis cine, or else in its tagged images.",
         ),
     ],
     out: Annotated[Path, Option(help="The folder for the results.")],
@@ -47,6 +47,7 @@ def recover(
     ] = None,
     light: Annotated[bool, Option("--light", help="Leave out the meshes.")] = False,
     cine: CineChoice = None,
+    keep_wall: KeepWall = False,
 ) -> None:
     """Recover 3D motion and strain from one study, and write a report."""
     if len(files) > 2:
@@ -71,6 +72,7 @@ def recover(
             rv_insertion=rv_insertion,
             light=light,
             cine=cine,
+            keep_wall=keep_wall,
         ).summary
     print(_headline(summary))
     print(f"Report: {out / 'report.html'}", flush=True)

@@ -13,8 +13,13 @@ _OURS = re.compile(
 )
 # Users correct these files, or give their own the same names, so ours are known by a checksum.
 TAGS_DIGEST = ".tags.digest"
-MASK, CINE = "mask.nii.gz", "cine.nii.gz"
-DIGESTS = {"tags.csv": TAGS_DIGEST, MASK: ".mask.digest", CINE: ".cine.digest"}
+MASK, FITTED_MASK, CINE = "mask.nii.gz", "fitted_mask.nii.gz", "cine.nii.gz"
+DIGESTS = {
+    "tags.csv": TAGS_DIGEST,
+    MASK: ".mask.digest",
+    FITTED_MASK: ".fitted_mask.digest",
+    CINE: ".cine.digest",
+}
 _HEADERS = {"segments.csv": b"segment,name,mostly_prior,", "points.csv": b"point,frame,x,y,z"}
 
 
@@ -50,11 +55,12 @@ def check_destination(out: Path, inputs: list[Path]) -> None:
     earlier = _is_result(out)
     foreign = [name for name in names if not (earlier and is_ours(out, name))]
     foreign += [path.name for path in inputs if path.resolve().is_relative_to(out)]
-    if MASK in foreign and (out / DIGESTS[MASK]).exists():
-        raise VndmError(
-            f"{out} holds a {MASK} that is in use or was corrected, and would be lost. Move it to "
-            "the subject's own folder, and give it as the mask."
-        )
+    for mask in (MASK, FITTED_MASK):
+        if mask in foreign and (out / DIGESTS[mask]).exists():
+            raise VndmError(
+                f"{out} holds a {mask} that is in use or was corrected, and would be lost. Move it "
+                "to the subject's own folder, and give it as the mask."
+            )
     if foreign or out == Path.cwd():
         reason = f"holds {foreign[0]}, which would be lost" if foreign else "is the current folder"
         raise VndmError(f"{out} {reason}. Give --out a new folder.")

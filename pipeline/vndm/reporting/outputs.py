@@ -1,12 +1,15 @@
 """The files of a result. The folder is built aside and swapped in whole."""
 
+import gzip
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from vndm import __version__
+from vndm.core.arrays import transform
 from vndm.core.files import (
     digest,
     remove_folder,
@@ -16,11 +19,12 @@ from vndm.core.files import (
     write_text,
 )
 from vndm.core.records import write_record
-from vndm.reporting.destination import CINE, DIGESTS, MASK
+from vndm.reporting.destination import CINE, DIGESTS, FITTED_MASK, MASK
 from vndm.reporting.paraview import write_time_series
 from vndm.reporting.report import report_html
 from vndm.reporting.result import Recovery
 from vndm.tags.tables import as_text
+from vndm.wall.labels import wall_labels
 
 
 def write_result(result: Recovery, out: Path, title: str, light: bool = False) -> None:
@@ -46,6 +50,8 @@ def _write_files(result: Recovery, folder: Path, title: str, light: bool) -> Non
         write_bytes(folder / MASK, result.cine_mask.mask_file())
         if not light:
             write_bytes(folder / CINE, result.cine_mask.image_file())
+    if result.summary.get("wall_source") == "images":
+        write_bytes(folder / FITTED_MASK, _fitted_mask(result))
     for name, checksum in DIGESTS.items():
         if (folder / name).exists():
             write_text(folder / checksum, digest(folder / name))
@@ -54,6 +60,18 @@ def _write_files(result: Recovery, folder: Path, title: str, light: bool) -> Non
         _write_trajectory(result, folder / "trajectory.h5")
         write_time_series(result, folder)
     write_text(folder / "report.html", report_html(result, title))
+
+
+def _fitted_mask(result: Recovery) -> bytes:
+    """The wall at tagging as a compressed NIfTI file, in the result's world."""
+    ed = transform(result.heart_from_world, result.reference_wall)
+    labels, heart_from_voxel = wall_labels(ed, result.has_rv)
+    affine = np.linalg.solve(result.heart_from_world, heart_from_voxel)
+    image = nib.Nifti1Image(labels, affine)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    return gzip.compress(image.to_bytes(), mtime=0)
 
 
 def _write_table(path: Path, table: pd.DataFrame, decimals: int) -> None:

@@ -95,4 +95,5 @@ def film_scene(film: Film) -> dict[str, Any]:
         "perPixel": PER_PIXEL,
         "tagLines": _strokes(film.tag_lines),
         "wall": _strokes(film.wall),
+        "givenWall": _strokes(film.given_wall),
     }

@@ -67,7 +67,8 @@ def _unseen(result: Recovery) -> list[str]:
             plural = "s" * (len(missing) > 1)
             unseen.append(f"{name} in segment{plural} {_as_ranges(missing)}")
     curves = {"twist": function.twist_deg, "ESV and EF": function.cavity_ml}
-    return unseen + [name for name, curve in curves.items() if np.isnan(curve).all()]
+    unseen += [name for name, curve in curves.items() if np.isnan(curve).all()]
+    return unseen + ["EDV and the wall's volume"] * bool(np.isnan(function.edv_ml))
 
 
 def _contours(result: Recovery) -> list[dict[str, Any]]:
@@ -97,12 +98,13 @@ def report_html(result: Recovery, title: str) -> str:
         timed=timed,
         # A small heart needs more decimals.
         mm_decimals=2 + max(0, round(-np.log10(function.scale))),
-        ml_decimals=max(0, 1 - int(np.floor(np.log10(max(function.edv_ml / 3, 1e-6))))),
+        ml_decimals=max(0, 1 - int(np.floor(np.log10(np.fmax(function.edv_ml / 3, 1e-6))))),
         bullseyes=charts.bullseyes(function, few_tags),
         curves=charts.curves(function, np.asarray(result.times_ms if timed else result.frames)),
         scene=wall_scene(result),
         cine=result.cine_mask and result.cine_mask.stack.name,
         contours=_contours(result),
         film_names=[film.name for film in result.films],
+        has_given_wall=any(film.given_wall for film in result.films),
         films=[film_scene(film) for film in result.films],
     )

@@ -30,6 +30,7 @@ class Film:
     times_ms: np.ndarray
     tag_lines: Sequence[Sequence[np.ndarray]]
     wall: Sequence[Sequence[np.ndarray]]
+    given_wall: Sequence[Sequence[np.ndarray]] = ()  # the mask's, where the fit moved the wall
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Recovery:
     tags: pd.DataFrame | None = None
     films: list[Film] = field(default_factory=list)
     cine_mask: "CineMask | None" = None  # where the study came with no mask
+    has_rv: bool = True
 
     @property
     def frames(self) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,12 +25,12 @@ from vndm.scans.sources import is_scan
 from vndm.study.checks.physiology import implausible
 from vndm.study.coverage import coverage_of
 from vndm.study.fitted import Fitted
-from vndm.study.from_cine import as_mask_file, holds_mask, mask_from_cine, with_doubts_of
+from vndm.study.from_cine import holds_mask
 from vndm.study.from_table import fit_table
 from vndm.study.paths import check_points, path_table
 from vndm.study.trust import assess, doubts, weighed
-from vndm.study.wall import StudyWall, fit_wall
-from vndm.tags.inputs import read_points, read_tags
+from vndm.study.wall import StudyWall, best_form, fit_wall
+from vndm.tags.inputs import TagTable, read_points, read_tags
 
 if TYPE_CHECKING:
     from vndm.scans.series import Scan
@@ -57,13 +56,15 @@ def recover(
     rv_insertion: Sequence[float] | None = None,
     light: bool = False,
     cine: str | None = None,
+    keep_wall: bool = False,
 ) -> Recovery:
     """Recover a study, and write the result files to `out` if it is given.
 
     `tags` is a folder or archive of tagged images, or a table of tracked tags. `lps` says that the
     tables and `rv_insertion` are in DICOM's coordinates. docs/studies.md explains the rest.
     `recover(scan)` or `recover(tags=scan)` uses a mask that lies in the scan's folder, or makes
-    one from its short-axis cine. Raises `VndmError` for input that cannot be right.
+    one from its short-axis cine, or else finds the wall in the tagged images. `keep_wall` reads
+    strain on the mask's wall as it is. Raises `VndmError` for input that cannot be right.
     """
     if tags is None:
         mask, tags = None, mask
@@ -75,18 +76,18 @@ def recover(
     named = read_points(Path(points)) if points else None
     mask = _given_mask(mask, Path(tags), settings, cine)
     # These matrices are too small to gain from threads.
-    with threadpool_limits(1), ExitStack() as stack:
-        fit, scan = _read(Path(tags), settings, Path(model) if model else None, series)
-        made = None
-        if mask is None:
-            assert scan is not None
-            made = mask_from_cine(scan, cine)
-            mask = stack.enter_context(as_mask_file(made))
-        log.info("Fitting the wall to the mask")
-        wall = with_doubts_of(made, fit_wall(mask, settings, lps))
-        if wall.ventricle.other_world is None:  # otherwise the tags must first choose the world
-            _insertion(rv_insertion, wall.placement)
-        fitted = fit(wall, mask)
+    with threadpool_limits(1):
+        if is_scan(Path(tags)):
+            scan = _read_scan(Path(tags), series, model)
+            fitted, made = _fit_scan(scan, mask, settings, lps, rv_insertion, cine, keep_wall)
+        else:
+            table = _read_table(Path(tags), series)
+            assert mask is not None
+            wall = _wall_of_mask(mask, settings, lps, rv_insertion)
+            fitted, made = (
+                fit_table(table, wall, mask, settings, Path(model) if model else None),
+                None,
+            )
         result = _analysed(fitted, named, rv_insertion, engineering, made)
     for finding in sorted(result.summary["findings"], key=lambda one: one["level"] == "serious"):
         level = logging.INFO if finding["level"] == "note" else logging.WARNING
@@ -113,27 +114,57 @@ def _given_mask(
     return None if mask is None else Path(mask)
 
 
-def _read(
-    tags: Path, settings: MaskSettings, model: Path | None, series: str | None
-) -> tuple[Callable[[StudyWall, Path], Fitted], "Scan | None"]:
-    """Read a scan or a table. Returns the fit to it, given a wall and its mask, and the scan."""
-    if not is_scan(tags):
-        if series is not None:
-            raise VndmError(f"--series picks from a DICOM scan, and {tags} is none. Leave it out.")
-        table = read_tags(tags)
-        return lambda wall, mask: fit_table(table, wall, mask, settings, model), None
+def _read_table(tags: Path, series: str | None) -> TagTable:
+    if series is not None:
+        raise VndmError(f"--series picks from a DICOM scan, and {tags} is none. Leave it out.")
+    return read_tags(tags)
+
+
+def _read_scan(tags: Path, series: str | None, model: PathLike | None) -> "Scan":
     if model:
         raise VndmError(
             "--model works on a table of tags, not on images. Leave it out; or give it the "
             "tags.csv that a run without it writes."
         )
-    # A table needs neither pydicom nor the fit to images.
-    from vndm.scans.reading import read_scan
-    from vndm.study.from_scan import fit_scan
+    from vndm.scans.reading import read_scan  # a table needs no pydicom
 
     log.info("Reading the scan")
-    scan = read_scan(tags, series)
-    return lambda wall, mask: fit_scan(scan, wall, mask, settings), scan
+    return read_scan(tags, series)
+
+
+def _wall_of_mask(
+    mask: Path, settings: MaskSettings, lps: bool, rv_insertion: Sequence[float] | None
+) -> StudyWall:
+    """The mask's wall. A wrong `rv_insertion` is refused here, before the long fit."""
+    log.info("Fitting the wall to the mask")
+    wall = fit_wall(mask, settings, lps)
+    if wall.ventricle and wall.ventricle.other_world is None:  # or the tags must choose the world
+        _insertion(rv_insertion, wall.placement)
+    return wall
+
+
+def _fit_scan(
+    scan: "Scan",
+    mask: Path | None,
+    settings: MaskSettings,
+    lps: bool,
+    rv_insertion: Sequence[float] | None,
+    cine: str | None,
+    keep_wall: bool,
+) -> tuple[Fitted, "CineMask | None"]:
+    """The fit to a scan, and the mask that was made from its cine, if one was used."""
+    # A table needs none of these.
+    from vndm.study.first_wall import wall_without_mask
+    from vndm.study.from_scan import aligned, fit_scan
+
+    if mask is None:
+        wall, alignment, made = wall_without_mask(scan, cine, settings, lps)
+        _insertion(rv_insertion, wall.placement)
+    else:
+        wall, made = _wall_of_mask(mask, settings, lps, rv_insertion), None
+        wall = best_form(wall, mask, settings, lambda one: aligned(scan, one).agreement)
+        alignment = aligned(scan, wall)
+    return fit_scan(scan, wall, alignment, keep_wall and wall.ventricle is not None), made
 
 
 def _insertion(point: Sequence[float] | None, placement: Placement) -> Vector | None:
@@ -160,6 +191,7 @@ def _analysed(
     wall, placement = fitted.wall, fitted.wall.placement
     insertion, walls = _insertion(rv_insertion, placement), fitted.motion.trajectory()
     known, unseen = coverage_of(placement.ed, fitted.planes, insertion)
+    known = replace(known, volumes=known.volumes and wall.has_ends, ed_volumes=wall.has_ends)
     function = analyse(
         walls,
         placement.ed,
@@ -176,12 +208,15 @@ def _analysed(
         peaks = {key: green[key] for key in ("peak_ecc", "peak_ell", "peak_err")}
         green |= {key: x + x**2 / 2 for key, x in peaks.items() if x is not None}
     quality = assess(fitted, insertion, known.volumes)
+    of_wall = weighed(wall.findings, green)
+    if insertion is not None and not wall.ventricle:  # the user has said where the RV is
+        of_wall = [one for one in of_wall if one.code != "no_right_ventricle"]
     findings: list[Finding] = [
-        *weighed(wall.findings, green),
+        *of_wall,
         *fitted.findings,
         *unseen,
         *doubts(fitted, walls, quality["expected_error_mm"]),
-        *implausible(green, wall.ventricle.oriented),
+        *implausible(green, not wall.ventricle or wall.ventricle.oriented),
     ]
     findings += check_points(*named, placement, findings) if named else []
     summary = {
@@ -193,8 +228,9 @@ def _analysed(
         "quality": quality,
         "warnings": [finding.message for finding in findings if finding.level != "note"],
         "findings": [asdict(finding) for finding in findings],
-        "mask_source": "cine" if made else "given",
+        "mask_source": "cine" if made else "given" if wall.ventricle else "tags",
         "mask_series": made.stack.name if made else None,
+        "wall_source": "images" if fitted.wall_is_fitted else "mask",
     }
     world_from_heart = np.linalg.inv(placement.heart_from_world)
     return Recovery(
@@ -208,4 +244,5 @@ def _analysed(
         fitted.tags,
         fitted.films,
         made,
+        wall.has_rv,
     )

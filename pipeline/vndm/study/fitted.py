@@ -28,6 +28,16 @@ class PlaneFit:
 
 
 @dataclass(frozen=True)
+class SurfacesMoved:
+    """How far outside the first wall's the images show each surface, on average; and the rms."""
+
+    inner_mm: float
+    outer_mm: float
+    rms_mm: float
+    held: bool  # strain was read on the first wall all the same
+
+
+@dataclass(frozen=True)
 class Fitted:
     """In the heart frame and its units, but for `tags` and `films`."""
 
@@ -44,6 +54,12 @@ class Fitted:
     tags: pd.DataFrame | None = None
     films: list[Film] = field(default_factory=list)
     method: str = "tag_fit"
+    moved: SurfacesMoved | None = None  # a table shows no borders
+
+    @property
+    def wall_is_fitted(self) -> bool:
+        """Whether strain is read on the wall that the images show, and not on the mask's."""
+        return self.moved is not None and not self.moved.held
 
 
 def mean_mm(distances: np.ndarray) -> float | None:

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,14 @@ from scipy.interpolate import make_interp_spline
 from vndm.alignment.images import MaskAlignment, align_mask
 from vndm.alignment.pixels import PlaneImages
 from vndm.alignment.placement import Placement
+from vndm.alignment.posterior import WallPrior
 from vndm.core.arrays import Vector, transform
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.fit.pixels.cross_check import cross_checks
 from vndm.fit.pixels.fit import ImageFit, fit_images
 from vndm.fit.pixels.overlays import tag_lines, wall_outlines
+from vndm.fit.pixels.placing import WallEstimate
 from vndm.fit.pixels.tracks import (
     SEED_MM,
     PlaneTracks,
@@ -26,13 +27,13 @@ from vndm.fit.pixels.tracks import (
 )
 from vndm.fit.pixels.views import View, crop_about, pace_of, view_of
 from vndm.fit.settings import TagFitSettings
-from vndm.masks.settings import MaskSettings
 from vndm.reporting.result import Film
 from vndm.scans.series import Scan, Series
 from vndm.study.checks.images import image_findings, left_out
 from vndm.study.checks.slips import disputed_mm, slip_findings
+from vndm.study.checks.surfaces import far_from_start, surfaces_moved
 from vndm.study.fitted import Fitted, PlaneFit, mean_mm
-from vndm.study.wall import StudyWall, best_form
+from vndm.study.wall import StudyWall
 
 BARE_FILM_MM = 120.0
 
@@ -54,12 +55,13 @@ def aligned(scan: Scan, wall: StudyWall) -> MaskAlignment:
         times = series.times_ms / pace_of(series.duration_ms)
         sizes = series.thickness_mm / wall.scale, float(2 * np.pi / np.linalg.norm(wave))
         images.append(PlaneImages(series.pixels, times, heart_from_pixel, *sizes))
+    assert wall.ventricle
     return align_mask(wall.placement, wall.ventricle, images)
 
 
-def fit_scan(scan: Scan, wall: StudyWall, mask: Path, settings: MaskSettings) -> Fitted:
-    wall = best_form(wall, mask, settings, lambda one: aligned(scan, one).agreement)
-    placement, alignment = wall.placement, aligned(scan, wall)
+def fit_scan(scan: Scan, wall: StudyWall, alignment: MaskAlignment, keep_wall: bool) -> Fitted:
+    """The motion and the wall that the images show. A mask that is at fault is not bent to fit."""
+    placement = wall.placement
     views = views_of(scan, placement, alignment.offset_mm)
     findings = [*scan.findings, *alignment.findings, *left_out(scan, views, placement)]
     if not views:
@@ -74,7 +76,9 @@ def fit_scan(scan: Scan, wall: StudyWall, mask: Path, settings: MaskSettings) ->
         findings.append(Finding("series_miss_wall", "note", message))
     log.info("Fitting the motion to %d images", sum(len(view.times_ms) for view in views))
     surface_sd_mm = float(np.hypot(placement.surface_sd_mm, alignment.added_sd_mm))
-    fit = fit_images(placement.ed, views, TagFitSettings(), surface_sd_mm, alignment.offset_mm)
+    held = keep_wall or any(finding.level == "serious" for finding in alignment.findings)
+    start = WallEstimate.of_mask(placement.ed, WallPrior(surface_sd_mm), held)
+    fit = fit_images(start, views, TagFitSettings(), alignment.offset_mm)
     log.info("Measuring the tags in each image")
     fitted = _described(fit, wall, findings)
     return replace(fitted, films=fitted.films + [_bare_film(series, wall) for series in missing])
@@ -115,8 +119,13 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
     checks, motion = cross_checks(fit, faded < 0), fit.motion()
     findings += image_findings(fit, planes, faded_from, wall.scale) + slip_findings(checks)
+    moved = surfaces_moved(fit.state.wall)
+    findings += far_from_start(moved, wall)
     return Fitted(
-        replace(wall, placement=replace(wall.placement, surface_sd_mm=fit.wall_sd_mm)),
+        replace(
+            wall,
+            placement=replace(wall.placement, ed=fit.reference.ed, surface_sd_mm=fit.wall_sd_mm),
+        ),
         replace(motion, noise_mm=noise, disputed_mm=disputed_mm(checks, fit.times)),
         planes,
         fit.offset_mm,
@@ -126,7 +135,8 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
         times_ms=fit.times,
         faded_from_frame=faded_from,
         tags=_tag_table(fit, tracks, wall.placement),
-        films=[_film(fit, number, wall.scale) for number in range(len(stack.views))],
+        films=[_film(fit, number, wall) for number in range(len(stack.views))],
+        moved=moved,
     )
 
 
@@ -155,8 +165,13 @@ def _tag_table(fit: ImageFit, tracks: dict[str, PlaneTracks], placement: Placeme
     return pd.concat(parts, ignore_index=True)
 
 
-def _film(fit: ImageFit, series: int, scale: float) -> Film:
+def _film(fit: ImageFit, series: int, wall: StudyWall) -> Film:
     view = fit.stack.views[series]
-    row_mm, column_mm = view.spacing_mm * scale
+    row_mm, column_mm = view.spacing_mm * wall.scale
     lines, outlines = tag_lines(fit, series), wall_outlines(fit, series)
-    return Film(view.name, view.pixels, (row_mm, column_mm), view.times_ms, lines, outlines)
+    given = (
+        wall_outlines(fit, series, of_mask=True)
+        if wall.ventricle and not fit.state.wall.held
+        else ()
+    )
+    return Film(view.name, view.pixels, (row_mm, column_mm), view.times_ms, lines, outlines, given)

@@ -24,7 +24,7 @@ CLEAR_TWIST_DEG, HIGH_EF = 3.0, 82.0
 
 def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dict[str, Any]:
     """The `quality` of summary.json, in real millimetres and the mask's world."""
-    wall, motion = fitted.wall, fitted.motion
+    wall, motion, moved = fitted.wall, fitted.motion, fitted.moved
     to_world = np.linalg.inv(wall.placement.heart_from_world)[:3, :3]
     decimals = 2 + max(0, round(-np.log10(wall.scale)))
 
@@ -44,7 +44,7 @@ def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dic
     counts = tags_per_segment(wall.placement.ed, fitted.planes, rv_insertion).round().astype(int)
     errors = expected_errors_mm(motion, wall.placement.surface_sd_mm)
     return {
-        "mask": "; ".join(wall.ventricle.notes),
+        "mask": "; ".join(wall.ventricle.notes) if wall.ventricle else None,
         "mask_fit_mm": wall.fit_mm,
         "residual_mm": real(fitted.residual_mm),
         "held_out_error_mm": real(fitted.held_out_mm),
@@ -57,6 +57,10 @@ def assess(fitted: Fitted, rv_insertion: Vector | None, both_views: bool) -> dic
         "wall_volume_change": motion.volume_change if both_views else None,
         "faded_from_frame": fitted.faded_from_frame,
         "weak_frames": (_weak_frames(errors, fitted) + fitted.first_frame).tolist(),
+        "endocardium_moved_mm": real(moved.inner_mm if moved else None),
+        "epicardium_moved_mm": real(moved.outer_mm if moved else None),
+        "wall_moved_rms_mm": real(moved.rms_mm if moved else None),
+        "wall_sd_mm": real(wall.placement.surface_sd_mm),
     }
 
 

@@ -23,10 +23,12 @@ CLEARLY_BETTER = 0.02
 @dataclass(frozen=True)
 class StudyWall:
     placement: Placement
-    ventricle: Ventricle
+    ventricle: Ventricle | None  # None if the wall was found in the tagged images
     scale: float  # real mm per unit of the heart frame
-    fit_mm: float
+    fit_mm: float | None  # its distance from the mask
     findings: list[Finding]
+    has_rv: bool
+    has_ends: bool = True  # its base and apex were seen, and not assumed
 
 
 def fit_wall(mask: Path, settings: MaskSettings, lps: bool) -> StudyWall:
@@ -47,24 +49,26 @@ def fit_wall(mask: Path, settings: MaskSettings, lps: bool) -> StudyWall:
     )
     fit_mm = surface_error_mm(wall, target) * anatomy.scale
     findings = [*ventricle.findings, *anatomy.findings]
-    return StudyWall(placement, ventricle, anatomy.scale, fit_mm, findings)
+    return StudyWall(
+        placement, ventricle, anatomy.scale, fit_mm, findings, bool(ventricle.rv.any())
+    )
 
 
 def best_form(
     wall: StudyWall, mask: Path, settings: MaskSettings, fit: Callable[[StudyWall], float]
 ) -> StudyWall:
     """Where the header's sform and qform disagree, the wall in the one that the tags `fit`."""
-    if wall.ventricle.other_world is None or settings.affine != "auto":
+    if not wall.ventricle or wall.ventricle.other_world is None or settings.affine != "auto":
         return wall
     other = "qform" if wall.ventricle.form == "sform" else "sform"
     rival = fit_wall(mask, settings.model_copy(update={"affine": other}), wall.placement.lps)
     first, second = fit(wall), fit(rival)
-    best = rival if second > first else wall
+    best, form = (rival, other) if second > first else (wall, wall.ventricle.form)
     clear = abs(second - first) > CLEARLY_BETTER * max(first, second)
     message = "The mask's sform and qform disagree. " + (
-        f"The tags fit the {best.ventricle.form}, so it is used, and results are in its world."
+        f"The tags fit the {form}, so it is used, and results are in its world."
         if clear
-        else f"The tags fit both alike; the {best.ventricle.form} is used. If that is the wrong "
+        else f"The tags fit both alike; the {form} is used. If that is the wrong "
         "one, set preprocess.masks.affine."
     )
     kept = [finding for finding in best.findings if finding.code != "forms_differ"]

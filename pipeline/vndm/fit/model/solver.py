@@ -49,6 +49,21 @@ class Solver:
         other.space, other.time, other.volume = copy(self.space), copy(self.time), copy(self.volume)
         return other
 
+    def on_wall(self, reference: Reference, depths: Float[np.ndarray, "surface 2"]) -> "Solver":
+        """This estimate on a wall that lies between these depths w of the present one.
+
+        `depths` are at the surface controls. The next step must `whiten`.
+        """
+        other = self.copy()
+        other.reference, other.space = reference, self.space.on_wall(reference)
+        other.volume = self.volume.on_wall(reference)
+        new, through_wall = np.linspace(0, 1, 7), reference.basis.through_wall
+        old = through_wall((depths @ [1 - new, new]).ravel())[:, 0]
+        carry = np.linalg.pinv(through_wall(new)[:, 0]) @ old.reshape(len(depths), len(new), -1)
+        by_term = self.controls.reshape(*carry.shape[:2], -1)
+        other.controls = (carry @ by_term).reshape(self.controls.shape)
+        return other
+
     def step(
         self, equations: NormalEquations, whiten: bool = False, learn_space: bool = False
     ) -> Controls:

@@ -39,6 +39,7 @@ class SpatialPrior:
     def __init__(self, reference: Reference, has_long_axis: bool = True) -> None:
         """Without long-axis planes, shortening is tied to contraction."""
         self.reference, self.kernel_set = reference, FieldKernels.of(reference)
+        self.has_long_axis = has_long_axis
         self.terms = reference.basis.depth_terms
         self.free = sparse.csr_array(reference.free)
         self.block = 3 * self.free.shape[1]
@@ -61,6 +62,12 @@ class SpatialPrior:
                 [self.global_motions, 2 * gross_motions(reference)[:, :2]]
             )
         self.fixed = self.global_motions
+
+    def on_wall(self, reference: Reference) -> "SpatialPrior":
+        """The prior with these strengths, on a wall whose surfaces have moved a little."""
+        other = SpatialPrior(reference, self.has_long_axis)
+        other.strengths, other.patch_strengths = self.strengths, self.patch_strengths
+        return other
 
     def expect_thickening(self, controls: Float[np.ndarray, "control 3"]) -> None:
         """Add to U the thickening and sliding that this motion implies, which K would shrink."""

@@ -21,7 +21,7 @@ class VolumeTerm:
     """The weighted residuals gamma a(t) - log det F at quadrature points. `change` is gamma."""
 
     def __init__(self, reference: Reference, sd: float, knots: int) -> None:
-        self.reference = reference
+        self.reference, self.sd, self.knots = reference, sd, knots
         basis = reference.basis.at(reference.quadrature)
         self.by_axis = [basis.matrix(axis) for axis in range(3)]
         self.derivatives = sparse.vstack(self.by_axis).tocsr().astype(np.float32)
@@ -31,6 +31,13 @@ class VolumeTerm:
         share = MEASUREMENTS * min(1, 20 / knots) * self.at_ed / self.at_ed.sum()
         self.weight = np.sqrt(share) / (INITIAL_SD_FACTOR * sd)
         self.change, self.change_sd = 0.0, 0.0
+
+    def on_wall(self, reference: Reference) -> "VolumeTerm":
+        """This term, as tight as it is now, on a wall whose surfaces have moved a little."""
+        other = VolumeTerm(reference, self.sd, self.knots)
+        other.weight *= np.linalg.norm(self.weight) / np.linalg.norm(other.weight)
+        other.change, other.change_sd = self.change, self.change_sd
+        return other
 
     def fix_change(self, measured: float, variance: float) -> None:
         """Set gamma to its posterior mean under `GAMMA_MIXTURE`, and tighten the term.

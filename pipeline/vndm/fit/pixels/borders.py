@@ -1,83 +1,74 @@
-"""The wall's borders in each series, and the breath-hold shifts that they imply.
+"""Where each series shows the wall's borders, with the motion undone.
 
-Tag contrast steps at both borders, since blood loses its tags and the tissue outside is static.
-Each sector's step is located, and its offset from the mask is split between the series' shift and
-the segmentation error, which all series share.
+Across a border the pixels change in level, and in how much of the muscle's moving tags they carry:
+blood has lost them, the liver's stand still, and fat's fade sooner. Each sector's profile in depth
+is muscle up to a blurred step, and one or two other tissues beyond it. Their levels are integrated
+out, which leaves the likelihood of the step's place. Depths are those at tagging.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import linalg
-from scipy.spatial.distance import cdist
-from scipy.special import ndtr
+from jaxtyping import Bool, Float, Int
+from scipy.special import logsumexp, ndtr
 
-from vndm.core.arrays import Points
+from vndm.alignment.posterior import TRIALS_MM, Borders
+from vndm.core.arrays import dot, unit
 from vndm.fit.pixels.appearance import PixelModel
 from vndm.fit.pixels.cells import CellGeometry, Cells
 from vndm.fit.pixels.views import ViewStack
 
 SECTORS = 14
-BIN_MM, REACH_MM = 1.0, 6.0
+BIN_MM, REACH_MM = 0.75, 6.0
 BINS = np.arange(-REACH_MM, REACH_MM + 0.1, BIN_MM)
-TRIALS_MM = np.arange(-4.6, 4.61, 0.1)
-BLUR_MM = 0.9
-BLOOD_TAGS_GONE_MS = 70.0
-# Per border (inner, outer). Papillary muscles and fat move with the wall, and pass for it.
-SECTOR_SD_MM = np.array([0.35, 0.7])
-ANATOMY_SD_MM = np.array([0.2, 1.0])
-MASK_LENGTH_MM = 25.0
-SHIFT_SDS_MM = (0.15, 0.4, 0.8, 1.5, 3.0)
-COMMON_SDS_MM = (0.1, 4.0)
-OUTLIER_SDS = 2.5
+STEPS_MM = np.linspace(-4.8, 4.8, 25)
+BLUR_MM = 0.7
+# Blood has lost its tags by the first; then come systole and diastole, which differ in contrast.
+PHASES_MS = np.array([70.0, 200.0, 480.0])
+# The thickness of a layer of fat or trabeculae before the next tissue, and its prior probability.
+LAYERS_MM, LAYER_ODDS = np.array([1.5, 3.0, 99.0]), np.log([0.2, 0.2, 0.6])
+# Level and tag contrast relative to the image's muscle: for muscle, the layer, and what is beyond.
+TISSUE_MEANS = np.array([[1.0, 1.0], [1.1, 0.4], [1.0, 0.0]])
+TISSUE_SDS = np.array([[0.15, 0.25], [0.5, 0.4], [0.6, 0.25]])
+LEVEL_SD = 0.04  # of one bin, however many pixels it has
+SCATTERS_MM = (0.3, 0.5, 0.8, 1.2)  # candidate sds of the steps about the smooth surface
+# Papillary muscles, and fat that looks like muscle, put a border too far from the wall.
+OVERSHOOT_SHARE, OVERSHOOT_MM, STRAY_SHARE = 0.15, 2.5, 0.03
 
-
-@dataclass(frozen=True)
-class Borders:
-    """The measured borders, one per series, sector and surface."""
-
-    series: Int[np.ndarray, " border"]
-    border: Int[np.ndarray, " border"]  # 0 inner, 1 outer
-    place: Points  # at rest
-    inward: Points
-    offset: Float[np.ndarray, " border"]  # mm further into the wall than the mask's
-    variance: Float[np.ndarray, " border"]
+Sums = Float[np.ndarray, "sector phase bin 3 3"]  # of the products of 1, the tags and the pixels
 
 
 def measure_borders(
     cells: Cells, geometry: CellGeometry, pixels: PixelModel, stack: ViewStack
 ) -> Borders:
-    """The border offsets of all sectors in which the step in tag contrast can be located."""
-    sector, groups = _sectors(cells, geometry, stack), len(stack.views) * SECTORS
-    usable = geometry.located & (geometry.depths[:, 2] > 2)
-    usable &= stack.times[cells.instant] > BLOOD_TAGS_GONE_MS * stack.views[stack.leader].pace
-    present = stack.has_direction[cells.series].T[:, None]
-    tags = (np.cos(pixels.angles) * present).sum(axis=0)
-    contrast = _image_contrasts(cells, pixels, tags, stack)
+    """The likelihood of how far each sector's borders lie into the wall of this geometry."""
+    sector, groups = (
+        cells.series * SECTORS + _sectors(cells, geometry, stack),
+        len(stack.views) * SECTORS,
+    )
+    phase = np.searchsorted(PHASES_MS * stack.views[stack.leader].pace, stack.times) - 1
+    usable = geometry.located & (geometry.depths[:, 2] > 2) & (phase[cells.instant] >= 0)
+    terms = _relative_to_muscle(cells, pixels, stack)
+    at_rest = geometry.across()
+    stretch = np.linalg.norm(at_rest, axis=1).clip(0.5, 3)
     corners = stack.corners[cells.series].swapaxes(1, 2)
     depths = np.moveaxis(geometry.depths[:, :2, None] + geometry.inward[:, :2] @ corners, 0, 2)
-    group, parts = cells.series * SECTORS + sector, []
-    for border, (depth, other) in enumerate((depths, depths[::-1])):
+    key, series, parts = sector * 3 + phase[cells.instant], np.arange(groups) // SECTORS, []
+    for surface, (depth, other) in enumerate((depths / stretch, depths[::-1] / stretch)):
+        near = usable & (np.abs(depth.mean(axis=0)) < 2)
+        seen = np.bincount(sector[near], minlength=groups) > 2
         chosen = usable & (np.abs(depth) < REACH_MM) & (other > np.minimum(depth, 2) - 0.5)
-        cell = np.nonzero(chosen)[1]
-        key = (cells.instant[cell] * SECTORS + sector[cell]) * len(BINS)
-        key += np.round((depth[chosen] + REACH_MM) / BIN_MM).astype(int)
-        sums = _contrast_profiles(key, tags[chosen], pixels.values[chosen], contrast, stack)
-        weight = (usable & (np.abs(depth.mean(axis=0)) < 2)) * contrast[cells.instant] ** 2
-        count = np.bincount(group, weight, groups) + 1e-9
+        sums = _sums(key, depth, chosen, terms, groups)[seen]
         place, inward = (
-            np.stack([np.bincount(group, weight * x, groups) for x in vectors.T], 1)
-            / count[:, None]
-            for vectors in (geometry.origin, geometry.inward[:, border])
+            _means(sector[near], vectors[near], groups)[seen]
+            for vectors in (geometry.origin, unit(at_rest) * (1 - 2 * surface))
         )
-        series = np.arange(groups) // SECTORS
-        slant = np.abs((inward * stack.normals[series]).sum(axis=1)) * stack.thickness[series]
-        offset, variance = _fit_steps(*sums, np.hypot(BLUR_MM, 0.3 * slant))
-        good = (variance < 4) & (count > 1e-6)
-        columns = (series, np.full(groups, border), place, inward, offset, variance)
-        parts.append([column[good] for column in columns])
-    return Borders(*map(np.concatenate, zip(*parts, strict=True)))
+        slant = np.abs(dot(inward, stack.normals[series[seen]])) * stack.thickness[series[seen]]
+        stretches = _means(key[near], stretch[near, None] - 1, 3 * groups).reshape(-1, 3)[seen] + 1
+        blur = np.hypot(BLUR_MM, 0.29 * slant)[:, None] / stretches
+        steps = _step_likelihood(sums, blur)
+        parts.append((series[seen], np.full(seen.sum(), surface), place, inward, steps))
+    series, surfaces, place, inward, steps = map(np.concatenate, zip(*parts, strict=True))
+    likelihoods = np.stack([_with_anatomy(steps, scatter) for scatter in SCATTERS_MM])
+    return Borders(series, surfaces, place, inward, likelihoods, np.zeros(len(series)))
 
 
 def _sectors(cells: Cells, geometry: CellGeometry, stack: ViewStack) -> Int[np.ndarray, " cell"]:
@@ -93,130 +84,89 @@ def _sectors(cells: Cells, geometry: CellGeometry, stack: ViewStack) -> Int[np.n
     return sector
 
 
-def _image_contrasts(
-    cells: Cells, pixels: PixelModel, tags: Float[np.ndarray, "pixel cell"], stack: ViewStack
-) -> Float[np.ndarray, " instant"]:
-    """Each image's tag contrast in muscle: the regression slope of its pixels on `tags`."""
-    one, x, y, xx, xy = (
-        np.bincount(cells.instant, (pixels.muscle**2 * term).sum(axis=0), len(stack.times))
-        for term in (1, tags, pixels.values, tags * tags, tags * pixels.values)
-    )
-    return ((xy - x * y / (one + 1e-6)) / (xx - x * x / (one + 1e-6) + 1)).clip(min=0)
+def _means(
+    group: Int[np.ndarray, " cell"], values: Float[np.ndarray, "cell k"], groups: int
+) -> Float[np.ndarray, "group k"]:
+    """The mean over each group's cells; zero for a group with none."""
+    sums = np.stack([np.bincount(group, column, groups) for column in values.T], axis=1)
+    return sums / np.maximum(np.bincount(group, minlength=groups), 1)[:, None]
 
 
-def _contrast_profiles(
-    key: Int[np.ndarray, " pixel"],
-    tags: Float[np.ndarray, " pixel"],
-    values: Float[np.ndarray, " pixel"],
-    contrast: Float[np.ndarray, " instant"],
-    stack: ViewStack,
-) -> tuple[Float[np.ndarray, "sector bin"], Float[np.ndarray, "sector bin"]]:
-    """p c and p, for the relative tag contrast c in each depth bin and its precision p.
-
-    `key` is each pixel's flat index into (instant, sector, bin). Sectors are those of all series.
-    """
-    shape = (len(stack.times), SECTORS, len(BINS))
-    one, x, y, xx, xy, yy = (
-        np.bincount(key, term, np.prod(shape)).reshape(shape)
-        for term in (None, tags, values, tags * tags, tags * values, values * values)
-    )
-    count = np.maximum(one, 1)
-    xx, xy, yy = xx - x * x / count, xy - x * y / count, yy - y * y / count
-    scale = contrast[:, None, None]
-    middle = BINS > 1
-    squares = (yy - 2 * scale * xy + scale**2 * xx)[..., middle].sum(axis=(1, 2))
-    noise = (squares + 1e-3) / ((count - 1)[..., middle].sum(axis=(1, 2)) + 1e-2)
-    starts = np.flatnonzero(np.diff(stack.series, prepend=-1))
-    gradient, precision = (
-        np.add.reduceat(term / noise[:, None, None], starts).reshape(-1, len(BINS))
-        for term in (scale * xy, scale**2 * xx)
-    )
-    return gradient, precision
+def _relative_to_muscle(
+    cells: Cells, pixels: PixelModel, stack: ViewStack
+) -> Float[np.ndarray, "3 pixel cell"]:
+    """The level and the tags of each image's muscle, and the pixels, all over its noise sd."""
+    present = stack.has_direction[cells.series].T[:, None]
+    cos = np.cos(pixels.angles) * present
+    shapes = [cos.sum(axis=0), cos[0] * cos[1], ((2 * cos * cos - 1) * present).sum(axis=0)]
+    terms, weight = np.stack([np.ones_like(cos[0]), *shapes, pixels.values]), pixels.muscle**4
+    products = np.einsum("apn,bpn->nab", terms * weight, terms).reshape(len(cells.instant), -1)
+    sums = _means(cells.instant, products, len(stack.times)).reshape(-1, 5, 5)
+    sums = sums / (sums[:, :1, :1] + 1e-6)
+    fitted = np.linalg.solve(sums[:, :4, :4] + 1e-3 * np.eye(4), sums[:, :4, 4:])[..., 0]
+    noise = np.sqrt(np.maximum(sums[:, 4, 4] - dot(fitted, sums[:, :4, 4]), 0) + 1e-4)
+    own = fitted.astype(np.float32)[cells.instant].T
+    tags = np.einsum("kpn,kn->pn", terms[1:4], own[1:])
+    return np.stack([terms[0] * own[0], tags, pixels.values]) / noise[cells.instant].astype("f4")
 
 
-def _fit_steps(
-    gradient: Float[np.ndarray, "sector bin"],
-    precision: Float[np.ndarray, "sector bin"],
-    blur: Float[np.ndarray, " sector"],
-) -> tuple[Float[np.ndarray, " sector"], Float[np.ndarray, " sector"]]:
-    """The posterior mean and variance of the position of a blurred step in each profile."""
-    steps = ndtr((BINS - TRIALS_MM[:, None]) / blur[:, None, None])
-    # A sector's contrast is about its image's: that counts as one more bin, deep in the wall.
-    prior_precision = 10.0
-    correlation = np.einsum("gtb,gb->gt", steps, gradient) + prior_precision
-    size = np.einsum("gtb,gb->gt", steps**2, precision) + prior_precision
-    explained = correlation.clip(min=0) ** 2 / size
-    misfit = (
-        (gradient**2 / (precision + 1e-9)).sum(axis=1) + prior_precision - explained.max(axis=1)
-    )
-    excess = np.maximum(misfit / np.maximum((precision > 0).sum(axis=1) - 2, 1), 1)
-    posterior = np.exp((explained - explained.max(axis=1, keepdims=True)) / (2 * excess[:, None]))
-    posterior /= posterior.sum(axis=1, keepdims=True)
-    mean = posterior @ TRIALS_MM
-    return mean, posterior @ TRIALS_MM**2 - mean**2
+def _sums(
+    key: Int[np.ndarray, " cell"],
+    depth: Float[np.ndarray, "pixel cell"],
+    chosen: Bool[np.ndarray, "pixel cell"],
+    terms: Float[np.ndarray, "3 pixel cell"],
+    sectors: int,
+) -> Sums:
+    """The sums in each bin, scaled so that its level is known to `LEVEL_SD` at best."""
+    index = (key * len(BINS) + np.round((depth + REACH_MM) / BIN_MM).astype(int))[chosen]
+    terms, sums = terms[:, chosen], np.zeros((sectors * 3 * len(BINS), 3, 3))
+    for a, b in zip(*np.triu_indices(3), strict=True):
+        sums[:, a, b] = sums[:, b, a] = np.bincount(index, terms[a] * terms[b], len(sums))
+    return (sums / (1 + sums[:, :1, :1] * LEVEL_SD**2)).reshape(sectors, 3, len(BINS), 3, 3)
 
 
-@dataclass(frozen=True)
-class ShiftPosterior:
-    """The posterior of each series' shift, and of the mask's error as a Gaussian process."""
-
-    mean: Points
-    covariance: Float[np.ndarray, "series 3 3"]
-    borders: Borders
-    surface_sd_mm: float
-    dual: Float[np.ndarray, " border"]  # the process's weights on the measured borders
-
-    def mask_errors(self, places: Points) -> Float[np.ndarray, "point 2"]:
-        """The posterior mean of how far the inner and outer borders lie into the mask's wall."""
-        kernels = (
-            _mask_kernel(places, np.full(len(places), border), self.borders, self.surface_sd_mm)
-            for border in (0, 1)
-        )
-        return np.stack([kernel @ self.dual for kernel in kernels], axis=1)
-
-
-def shift_posterior(borders: Borders, shifts: Points, surface_sd_mm: float) -> ShiftPosterior:
-    """The posterior given borders measured under the current `shifts`, with outliers reweighted."""
-    count = len(shifts)
-    rows = (np.eye(count)[borders.series, :, None] * borders.inward[:, None]).reshape(-1, 3 * count)
-    observed = borders.offset + rows @ shifts.ravel()
-    noise = borders.variance + SECTOR_SD_MM[borders.border] ** 2
-    mask = _mask_kernel(borders.place, borders.border, borders, surface_sd_mm)
-    inflation = np.ones(len(observed))
-    for _ in range(3):
-        factor = linalg.cho_factor(mask + np.diag(noise * inflation))
-        solved = linalg.cho_solve(factor, rows)
-        mean, covariance = _empirical_bayes(rows.T @ solved, solved.T @ observed)
-        dual = linalg.cho_solve(factor, observed - rows @ mean)
-        inflation = 1 + (noise * inflation * dual) ** 2 / (OUTLIER_SDS**2 * noise) * 3
-    own = covariance.reshape(count, 3, count, 3)[np.arange(count), :, np.arange(count)]
-    return ShiftPosterior(mean.reshape(count, 3), own, borders, surface_sd_mm, dual)
+def _step_likelihood(
+    sums: Sums, blur_mm: Float[np.ndarray, "sector phase"]
+) -> Float[np.ndarray, "sector step"]:
+    """The log likelihood of the muscle's ending at each of `STEPS_MM`."""
+    edges = STEPS_MM[:, None] - np.append(0, LAYERS_MM)
+    past = ndtr((BINS - edges[..., None]) / blur_mm[..., None, None, None]).astype(np.float32)
+    muscle, within = np.broadcast_arrays(past[..., :1, :], past[..., 1:, :])
+    # With no layer, the first tissue beyond the muscle is the only one.
+    layer = (within - muscle) * (LAYERS_MM < REACH_MM)[:, None]
+    shares = np.stack([muscle, layer, 1 - muscle - layer], axis=-2)
+    shape, flat = shares.shape[:4], sums.astype(np.float32).reshape(*sums.shape[:3], 9)
+    pairs = (shares[..., None, :] * shares[..., None, :, :]).reshape(*shape[:2], -1, len(BINS))
+    hessian = (pairs @ flat[..., [0, 1, 3, 4]]).reshape(*shape, 3, 3, 2, 2).swapaxes(-2, -3)
+    gradient = shares.reshape(*shape[:2], -1, len(BINS)) @ flat[..., [2, 5]]
+    hessian = hessian.reshape(*shape, 6, 6) + np.diag(TISSUE_SDS.ravel() ** -2)
+    gradient = gradient.reshape(*shape, 6) + (TISSUE_MEANS / TISSUE_SDS**2).ravel()
+    by_phase = _log_gaussian_integral(hessian, gradient)
+    return logsumexp(by_phase.sum(axis=1) + LAYER_ODDS, axis=-1)
 
 
-def _mask_kernel(
-    places: Points, border: Int[np.ndarray, " point"], borders: Borders, surface_sd_mm: float
-) -> Float[np.ndarray, "point border"]:
-    """The covariance of the mask's error between these positions and the measured borders."""
-    near = np.exp(-cdist(places, borders.place, "sqeuclidean") / (2 * MASK_LENGTH_MM**2))
-    variance = surface_sd_mm**2 + ANATOMY_SD_MM**2
-    return (border[:, None] == borders.border) * variance[border, None] * (near + 0.7)
+def _log_gaussian_integral(
+    hessian: Float[np.ndarray, "*each k k"], gradient: Float[np.ndarray, "*each k"]
+) -> Float[np.ndarray, " *each"]:
+    """(g' H^-1 g - log det H) / 2, by elimination, which is faster than LAPACK for many tiny H."""
+    hessian = np.ascontiguousarray(np.moveaxis(hessian, (-2, -1), (0, 1)))
+    gradient, total = np.ascontiguousarray(np.moveaxis(gradient, -1, 0)), 0.0
+    while len(gradient):
+        pivot, column = hessian[0, 0], hessian[1:, 0] / hessian[0, 0]
+        total = total + gradient[0] ** 2 / pivot - np.log(pivot)
+        gradient = gradient[1:] - column * gradient[0]
+        hessian = hessian[1:, 1:] - column[:, None] * hessian[0, 1:]
+    return np.asarray(total) / 2
 
 
-def _empirical_bayes(
-    hessian: Float[np.ndarray, "shift shift"], gradient: Float[np.ndarray, " shift"]
-) -> tuple[Float[np.ndarray, " shift"], Float[np.ndarray, "shift shift"]]:
-    """The shifts' posterior mean and covariance, under the prior of highest marginal likelihood.
-
-    The prior has one sd for each series' own shift, and one for a shift common to all.
-    """
-    size, candidates = len(gradient), []
-    common = np.tile(np.eye(3), (size // 3, size // 3))
-    for own_sd in SHIFT_SDS_MM:
-        for common_sd in COMMON_SDS_MM:
-            prior = own_sd**2 * np.eye(size) + common_sd**2 * common
-            scaled = np.eye(size) + prior @ hessian
-            covariance = np.linalg.solve(scaled, prior)
-            log_marginal = gradient @ covariance @ gradient - np.linalg.slogdet(scaled)[1]
-            candidates.append((log_marginal, covariance))
-    covariance = max(candidates, key=lambda one: one[0])[1]
-    return covariance @ gradient, covariance
+def _with_anatomy(
+    steps: Float[np.ndarray, "sector step"], scatter_mm: float
+) -> Float[np.ndarray, "sector trial"]:
+    """The log likelihood of the wall's smooth border, from that of the step which is seen."""
+    error = STEPS_MM[:, None] - TRIALS_MM
+    close = np.exp(-((error / scatter_mm) ** 2) / 2) / (scatter_mm * np.sqrt(2 * np.pi))
+    beyond = ndtr(-error / scatter_mm) * np.exp(-np.abs(error) / OVERSHOOT_MM) / OVERSHOOT_MM
+    density = (1 - OVERSHOOT_SHARE) * close + OVERSHOOT_SHARE * beyond + STRAY_SHARE / REACH_MM
+    # Each trial's steps sum to 1, so that a sector which shows no step favours none.
+    likelihood = np.exp(steps - steps.max(axis=1, keepdims=True)) @ (density / density.sum(axis=0))
+    return np.log(likelihood)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from tqdm import tqdm
 
-from vndm.core.arrays import Points, Vector, Wall
+from vndm.core.arrays import Points, Vector
 from vndm.fit.model.motion import Motion
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.residuals import NormalEquations
@@ -16,6 +16,7 @@ from vndm.fit.model.solver import Solver
 from vndm.fit.pixels.appearance import PixelModel
 from vndm.fit.pixels.bends import measure_bends
 from vndm.fit.pixels.cells import CellGeometry, Cells
+from vndm.fit.pixels.placing import WallEstimate
 from vndm.fit.pixels.state import (
     FitState,
     FitStep,
@@ -39,20 +40,20 @@ STEPS = (
     FitStep(),
 )
 NEAR_WALL_MM = 3.0
-BORDER_SD_MM = 0.6  # uncertainty in which pixels are wall; it adds to the mask's error
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
 
 def fit_images(
-    ed: Wall, views: list[View], settings: TagFitSettings, surface_sd_mm: float, offset_mm: Vector
+    wall: WallEstimate, views: list[View], settings: TagFitSettings, offset_mm: Vector
 ) -> "ImageFit":
     """The motion fitted to tagged images. `offset_mm` is their rough offset from the mask."""
+    ed = wall.modes.ed
     reference = Reference.of(ed, settings)
     shifts = np.tile(offset_mm, (len(views), 1))
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
     solver = Solver(reference, term.timeline, settings, not all(view.is_sax for view in views))
     with tqdm(desc="fitting the images", total=len(STEPS) + 3, disable=None, leave=False) as bar:
-        state = initial_state(term, solver, surface_sd_mm)
+        state = initial_state(term, solver, wall)
         bar.update(3)
         for number, plan in enumerate(STEPS):
             state, linearisation = gauss_newton_step(state, plan, last=number == len(STEPS) - 1)
@@ -96,8 +97,10 @@ class ImageFit:
 
     @property
     def wall_sd_mm(self) -> float:
-        """The sd of the wall's surfaces: the mask's and `BORDER_SD_MM`, in quadrature."""
-        return float(np.hypot(self.state.surface_sd_mm, BORDER_SD_MM))
+        """The rms error of the mid-wall that the motion is on, against the one that is seen."""
+        wall = self.state.wall
+        apart = (wall.seen - wall.used).mean(axis=0)
+        return float(np.sqrt(wall.sd_mm**2 + np.mean(apart**2)))
 
     @property
     def offset_mm(self) -> Vector:

@@ -3,6 +3,7 @@
 import numpy as np
 from skimage.measure import find_contours
 
+from vndm.alignment.surfaces import offsets_at
 from vndm.fit.pixels.fit import ImageFit
 from vndm.fit.pixels.tracks import TagLocator
 
@@ -39,13 +40,20 @@ def tag_lines(fit: ImageFit, series: int) -> Polylines:
     return [[np.insert(frame, breaks, np.nan, axis=0)] for frame in positions]
 
 
-def wall_outlines(fit: ImageFit, series: int) -> Polylines:
-    """Per image, the contours of the deformed wall, as rows and columns."""
+def wall_outlines(fit: ImageFit, series: int, of_mask: bool = False) -> Polylines:
+    """Per image, the contours of the deformed wall, or of the mask's, as rows and columns."""
     shape = np.array(fit.stack.views[series].pixels.shape[1:]) // 2
-    depth = np.where(fit.geometry.located, fit.geometry.depths.min(axis=1), FAR_OUTSIDE_MM)
+    cells = fit.cells.only(chosen := fit.cells.series == series)
+    depths = fit.geometry.depths[chosen]
+    if of_mask:
+        outward = offsets_at(fit.state.wall.used, cells.material) * [1, -1]
+        depths[:, :2] += outward * np.linalg.norm(
+            fit.geometry.across(chosen), axis=1, keepdims=True
+        )
+    depth = np.where(fit.geometry.located[chosen], depths.min(axis=1), FAR_OUTSIDE_MM)
     outlines = []
     for instant in np.flatnonzero(fit.stack.series == series):
-        own, grid = fit.cells.instant == instant, np.full(shape, FAR_OUTSIDE_MM)
-        grid[tuple((fit.cells.at[own].T // 2).astype(int))] = depth[own]
+        own, grid = cells.instant == instant, np.full(shape, FAR_OUTSIDE_MM)
+        grid[tuple((cells.at[own].T // 2).astype(int))] = depth[own]
         outlines.append([2 * line + 0.5 for line in find_contours(grid, 0) if len(line) > 8])
     return outlines

@@ -9,36 +9,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from vndm.fit.model.axes import Controls
+from vndm.alignment.surfaces import offsets_at
 from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations
 from vndm.fit.model.solver import Solver
 from vndm.fit.pixels.appearance import Appearance, LocalLikelihood, PixelModel, TagProfile
 from vndm.fit.pixels.bends import measure_bends
-from vndm.fit.pixels.borders import REACH_MM, measure_borders, shift_posterior
 from vndm.fit.pixels.cells import CellGeometry, Cells
+from vndm.fit.pixels.placing import WallEstimate, place
 from vndm.fit.pixels.start import reduced_model, track_frames
 from vndm.fit.pixels.term import ImageTerm
-from vndm.geometry.mesh import interpolation_matrix, material_grid
 
 MOST_STARTS, RESTART_MM = 3, 2.5  # the start is repeated if the shifts then move this far
 BAND_MM = 2.0
-BORDER_FRAMES = 2  # every so many frames are enough to place the borders
-EDGE_GRID = (2, 16, 20)
-EDGE_LIMITS_MM = (-1.0, 2.5)
 # Neighbouring pixels have correlated errors, so the log likelihood is scaled by this.
 PHASE_TEMPER, PIXEL_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
 VOLUME_BIAS_SD = 0.03  # from the pixels at the borders, which no number of images improves on
-
-# How far the inner and outer borders lie into the mask's wall, in mm, on `EDGE_GRID`.
-MaskErrors = Float[np.ndarray, "node 2"]
 
 
 class FitStep(NamedTuple):
     """What one Gauss-Newton step does besides moving the unknowns."""
 
     from_phases: bool = False  # use the local phases, and not yet single pixels
-    place: bool = False  # first estimate the shifts from the borders
+    place: bool = False  # first estimate the shifts and the surfaces from the borders
     whiten: bool = False
     learn_space: bool = False
     fix_volume_change: bool = False
@@ -50,8 +43,7 @@ class FitState:
 
     term: ImageTerm  # the images, and the nuisance unknowns z
     solver: Solver  # the controls d, and their priors
-    surface_sd_mm: float
-    mask_errors: MaskErrors
+    wall: WallEstimate
     profile: TagProfile
     cells: Cells
     appearance: Appearance
@@ -71,57 +63,33 @@ class Linearisation:
     used: Bool[np.ndarray, " cell"]  # the cells that have residuals
 
 
-def initial_state(term: ImageTerm, solver: Solver, surface_sd_mm: float) -> FitState:
-    """The state after tracking frame by frame, and estimating the shifts from the borders."""
-    solver, model = solver.copy(), reduced_model(solver)
-    mask_errors = np.zeros((np.prod(EDGE_GRID), 2))
+def initial_state(term: ImageTerm, solver: Solver, wall: WallEstimate) -> FitState:
+    """The state after tracking frame by frame, and placing the series and the wall."""
+    solver = solver.copy()
     for _ in range(MOST_STARTS):
-        solver.controls, before = track_frames(term, model), term.shift
-        term, mask_errors = _placed(term, solver.controls, mask_errors, surface_sd_mm)
+        solver.controls, before = track_frames(term, reduced_model(solver)), term.shift
+        term, solver, wall = place(term, solver, wall)
         in_plane_mm = np.linalg.norm(np.cross(term.shift - before, term.stack.normals), axis=1)
         if np.median(in_plane_mm) < RESTART_MM:
             break
         term.bends = measure_bends(term.stack.views, solver.reference.ed, term.shift)
     solver.time.update_principal(solver.controls)
-    return _with_new_cells(term, solver, surface_sd_mm, mask_errors, TagProfile.of(term.stack))
-
-
-def _placed(
-    term: ImageTerm, controls: Controls, mask_errors: MaskErrors, surface_sd_mm: float
-) -> tuple[ImageTerm, MaskErrors]:
-    """A copy of the term with the shifts that the borders imply, and the mask's errors.
-
-    If no border can be measured, both keep their values.
-    """
-    term = term.copy()
-    cells, geometry = term.locate(term.cells(controls, REACH_MM - 1, BORDER_FRAMES), controls)
-    borders = measure_borders(cells, geometry, term.pixels(cells, geometry), term.stack)
-    if not len(borders.series):
-        return term, mask_errors
-    posterior = shift_posterior(borders, term.shift, surface_sd_mm)
-    term.breath_holds.reset_shifts(posterior.mean, posterior.covariance)
-    places = term.locator.reference.evaluate(material_grid(EDGE_GRID))[0]
-    return term, posterior.mask_errors(places).clip(*EDGE_LIMITS_MM)
+    return _with_new_cells(term, solver, wall, TagProfile.of(term.stack))
 
 
 def _with_new_cells(
-    term: ImageTerm,
-    solver: Solver,
-    surface_sd_mm: float,
-    mask_errors: MaskErrors,
-    profile: TagProfile,
+    term: ImageTerm, solver: Solver, wall: WallEstimate, profile: TagProfile
 ) -> FitState:
     """A state with the cells that now lie near the wall, and a weight of 1 for each pixel."""
     cells = term.cells(solver.controls, BAND_MM)
     appearance, weights = Appearance(cells, term.stack), np.ones(cells.values.T.shape, np.float32)
-    return FitState(term, solver, surface_sd_mm, mask_errors, profile, cells, appearance, weights)
+    return FitState(term, solver, wall, profile, cells, appearance, weights)
 
 
 def predict_pixels(state: FitState) -> tuple[FitState, CellGeometry, PixelModel]:
     """The state with its cells located under its motion, their geometry, and their pixel model."""
-    cells, geometry = state.term.locate(state.cells, state.solver.controls)
-    on_wall = cells.material.clip(0, [1, 2 * np.pi, 1])
-    edges = interpolation_matrix(EDGE_GRID, on_wall) @ state.mask_errors
+    (cells, geometry), wall = state.term.locate(state.cells, state.solver.controls), state.wall
+    edges = offsets_at(wall.seen, cells.material) * [1, -1] if wall.held else None
     return replace(state, cells=cells), geometry, state.term.pixels(cells, geometry, edges)
 
 
@@ -162,9 +130,7 @@ def gauss_newton_step(state: FitState, plan: FitStep, last: bool) -> tuple[FitSt
     The `last` step leaves the priors in time as they were, to match its posterior.
     """
     if plan.place:
-        sd_mm = state.surface_sd_mm
-        term, mask_errors = _placed(state.term, state.solver.controls, state.mask_errors, sd_mm)
-        state = _with_new_cells(term, state.solver, sd_mm, mask_errors, state.profile)
+        state = _with_new_cells(*place(state.term, state.solver, state.wall), state.profile)
     state, linearisation = _linearise(state, plan.from_phases)
     equations = NormalEquations(linearisation.residuals)
     term, solver = state.term.copy(), state.solver.copy()

@@ -139,6 +139,11 @@ def _heart_frame(ventricle: Ventricle, surfaces: Surfaces) -> Affine:
     z = unit(surfaces.base_centre - apex)
     origin = (surfaces.base_centre + apex) / 2
     to_rv = _towards_rv(ventricle) if ventricle.rv.any() else USUAL_RV_DIRECTION_RAS
+    return heart_axes(origin, z, to_rv)
+
+
+def heart_axes(origin: Vector, z: Vector, to_rv: Vector) -> Affine:
+    """The map from the world to the heart frame with this origin, long axis and side of the RV."""
     x = np.cross(z, to_rv)
     x = unit(x) if np.linalg.norm(x) > 1e-3 else perpendiculars(z)[0]
     heart_from_world = np.eye(4)

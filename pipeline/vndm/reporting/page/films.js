@@ -1,6 +1,6 @@
 // Every series at the image nearest to one time, with the fit drawn over it.
 async function showFilms(films, startMs) {
-  const [slider, tagSwitch, wallSwitch] = ["film-time", "tag-lines", "wall-lines"].map(byId);
+  const [slider, tagSwitch, wallSwitch, givenSwitch] = ["film-time", "tag-lines", "wall-lines", "given-lines"].map(byId);
   const figures = [...byId("films").children];
   const clock = films.reduce((a, b) => b.times.length > a.times.length ? b : a).times;
   const nearest = (times, ms) =>
@@ -9,7 +9,7 @@ async function showFilms(films, startMs) {
   await Promise.all(films.map(async film => {
     film.image = new Image();
     await new Promise(done => { film.image.onload = done; film.image.src = film.sheet; });
-    for (const strokes of [film.tagLines, film.wall]) strokes.points = await unpack(strokes.points);
+    for (const strokes of [film.tagLines, film.wall, film.givenWall]) strokes.points = await unpack(strokes.points);
   }));
 
   function stroke(context, film, {points, starts}, frame, colour, weight) {
@@ -33,6 +33,7 @@ async function showFilms(films, startMs) {
     const left = frame % across * columns, top = Math.floor(frame / across) * rows;
     context.drawImage(film.image, left, top, columns, rows, 0, 0, width, height);
     if (tagSwitch.checked) stroke(context, film, film.tagLines, frame, "#ffd21f", 1);
+    if (givenSwitch?.checked) stroke(context, film, film.givenWall, frame, "#ff5c8a", 1);
     if (wallSwitch.checked) stroke(context, film, film.wall, frame, "#25d8ff", 1.5);
     figure.querySelector("output").value = `${Math.round(times[frame])} ms`;
   }
@@ -55,6 +56,6 @@ async function showFilms(films, startMs) {
   });
   slider.max = clock.length - 1;
   slider.value = nearest(clock, startMs);
-  tagSwitch.onchange = wallSwitch.onchange = draw;
+  for (const box of [tagSwitch, wallSwitch, givenSwitch]) if (box) box.onchange = draw;
   makePlayer(byId("film-play"), slider, draw);
 }
