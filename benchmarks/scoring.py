@@ -4,8 +4,8 @@ A folder holds one *_mask.nii.gz, dicom.zip or scan/ or tags.csv, points.csv and
 maybe truth.json, with `es_frame` and either `mid_ecc` or the strains of `regions` and `twist_deg`.
 """
 
+import argparse
 import json
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -52,18 +52,22 @@ def strain_scores(
     }
 
 
-def score(folder: Path) -> dict[str, Any]:
+def score(folder: Path, with_mask: bool = True, series: str | None = None) -> dict[str, Any]:
     tags = next(p for name in ("dicom.zip", "scan", "tags.csv") if (p := folder / name).exists())
-    result = vndm.recover(min(folder.glob("*_mask.nii.gz")), tags, points=folder / "points.csv")
+    if with_mask:
+        mask, points = min(folder.glob("*_mask.nii.gz")), folder / "points.csv"
+        result = vndm.recover(mask, tags, points=points, series=series)
+    else:
+        result = vndm.recover(tags, series=series, cine="none")
     row: dict[str, Any] = {
         "study": folder.name,
-        "error_mm": path_error_mm(result, folder / "truth.csv"),
+        "error_mm": path_error_mm(result, folder / "truth.csv") if with_mask else None,
         "expected_mm": result.summary["quality"]["expected_error_mm"],
         "shift_mm": largest_shift_mm(result),
     }
     truth = json.loads(file.read_text()) if (file := folder / "truth.json").exists() else {}
     if "mid_ecc" in truth:
-        found = result.function.segment_strain[truth["es_frame"], 6:12, 0].mean()
+        found = np.nanmean(result.function.segment_strain[truth["es_frame"], 6:12, 0])
         row["mid_ecc_off"] = found - truth["mid_ecc"]
     if "regions" in truth:
         names = ["global", *map(str, range(1, 17))]
@@ -78,6 +82,11 @@ def show(table: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--no-mask", action="store_true", help="find the wall from the tags alone")
+    parser.add_argument("--series", help="the series to use, in every scan")
+    arguments = parser.parse_args()
     with plain_errors():
-        calls = [(Path(name),) for name in sys.argv[1:]] or sys.exit(__doc__)
+        calls = [(one, not arguments.no_mask, arguments.series) for one in arguments.folders]
         show(pd.DataFrame(in_parallel(score, calls, "studies")).set_index("study"))

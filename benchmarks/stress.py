@@ -15,7 +15,7 @@ import pandas as pd
 
 import vndm
 from benchmarks.scoring import path_error_mm, show, strain_scores
-from vndm.analysis.function import analyse
+from vndm.analysis.function import Function, analyse
 from vndm.core.arrays import Wall
 from vndm.core.files import write_text
 from vndm.core.work import in_parallel
@@ -27,6 +27,7 @@ from vndm.simulation.study import BEAT_MS, Protocol, SimulatedStudy, phantom_wal
 # Short-axis and long-axis planes, and how often clinics take that many.
 PLANES = {(2, 1): 0.1, (3, 1): 0.2, (3, 2): 0.2, (3, 3): 0.3, (6, 2): 0.12, (10, 3): 0.08}
 LINES_SHARE, GATED_SHARE = 0.2, 0.25
+LARGEST_BIAS_MM = 2.0
 RIGHT_ECC, RIGHT_MM = 0.02, 0.7
 WRONG_ECC, WRONG_MM = 0.03, 1.0
 
@@ -35,7 +36,7 @@ WRONG_ECC, WRONG_MM = 0.03, 1.0
 class Case:
     study: SimulatedStudy
     protocol: Protocol
-    mask: tuple[float, float]  # its slices, and the sd of its error, in mm
+    mask: tuple[float, float, tuple[float, float]]  # in mm: its slices, its error's sd and means
     wall_mm: float
 
 
@@ -84,6 +85,13 @@ def _protocol(rng: np.random.Generator) -> Protocol:
     )
 
 
+def _mask_bias(seed: int) -> tuple[float, float]:
+    """How far out a mask's two surfaces lie: it is too large, small, thick or thin."""
+    rng = np.random.default_rng([seed, 5])
+    bias, share = rng.uniform(-LARGEST_BIAS_MM, LARGEST_BIAS_MM), rng.random()
+    return (bias, bias) if rng.random() < 0.5 else (-share * bias, (1 - share) * bias)
+
+
 def draw_case(params: Params, seed: int) -> Case:
     rng = np.random.default_rng([seed, 4])
     wall_mm, ef = _log_uniform(rng, 5, 20), rng.uniform(0.2, 0.75)
@@ -92,20 +100,20 @@ def draw_case(params: Params, seed: int) -> Case:
     beat, strength = study.beat, min(ef / 0.55, 1.1)
     beat.shortening, beat.twist_gain = strength * beat.shortening, strength * beat.twist_gain
     beat.shrinkage = 1 - np.sqrt((1 - ef) / (1 - beat.shortening))
-    mask = (float(rng.choice([2, 8, 8, 10])), rng.uniform(0.3, 1.2))
+    mask = (float(rng.choice([2, 8, 8, 10])), rng.uniform(0.3, 1.2), _mask_bias(seed))
     return Case(study, _protocol(rng), mask, wall_mm)
 
 
-def score(seed: int) -> dict[str, Any]:
+def score(seed: int) -> list[dict[str, Any]]:
+    """One scan's rows: with its mask, and from its tags alone."""
     case = draw_case(load_params(), seed)
-    study, protocol = case.study, case.protocol
+    study, protocol, rows = case.study, case.protocol, []
     with tempfile.TemporaryDirectory() as scratch:
         mask, scan, points, paths = (
             Path(scratch, name) for name in ("mask.nii.gz", "scan", "points.csv", "truth.csv")
         )
         study.write_mask(mask, *case.mask)
         times = study.write_scan(scan, protocol)
-        study.write_points(points, paths, times)
         truth = analyse(study.walls(times), study.ed)
         row = {
             "seed": seed,
@@ -117,24 +125,34 @@ def score(seed: int) -> dict[str, Any]:
             "wall_mm": case.wall_mm,
             "ef": truth.summary()["ef_percent"],
         }
-        try:
-            result = vndm.recover(mask, scan, points=points)
-        except vndm.VndmError:
-            return row | {"serious": "refused"}
-        es, findings = truth.es, result.summary["findings"]
-        true = truth.global_strain[es], truth.segment_strain[es, :16], truth.twist_deg[es]
-        return row | {
-            "error_mm": path_error_mm(result, paths),
-            "expected_mm": result.summary["quality"]["expected_error_mm"],
-            **strain_scores(result, es, *true),
-            "serious": " ".join(one["code"] for one in findings if one["level"] == "serious"),
-        }
+        # With no mask, the only world is that of the scan's own breath-holds.
+        for given, offset_mm in ((mask, (0, 0, 0)), (None, protocol.offset_mm)):
+            study.write_points(points, paths, times, offset_mm)
+            rows.append(row | {"mask": bool(given)} | _scores(given, scan, points, paths, truth))
+    return rows
 
 
-def _kept_score(seed: int, folder: Path) -> dict[str, Any]:
+def _scores(
+    mask: Path | None, scan: Path, points: Path, paths: Path, truth: Function
+) -> dict[str, Any]:
+    try:
+        result = vndm.recover(mask, scan, points=points)
+    except vndm.VndmError:
+        return {"serious": "refused"}
+    es, findings = truth.es, result.summary["findings"]
+    true = truth.global_strain[es], truth.segment_strain[es, :16], truth.twist_deg[es]
+    return {
+        "error_mm": path_error_mm(result, paths),
+        "expected_mm": result.summary["quality"]["expected_error_mm"],
+        **strain_scores(result, es, *true),
+        "serious": " ".join(one["code"] for one in findings if one["level"] == "serious"),
+    }
+
+
+def _kept_score(seed: int, folder: Path) -> list[dict[str, Any]]:
     if not (file := folder / f"{seed}.json").exists():
         write_text(file, json.dumps(score(seed)))  # NaN where the planes could not give a figure
-    return dict(json.loads(file.read_text()))
+    return list(json.loads(file.read_text()))
 
 
 def report(table: pd.DataFrame) -> None:
@@ -166,7 +184,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
         calls = [(arguments.seed + number, folder) for number in range(arguments.scans)]
-        report(pd.DataFrame(in_parallel(_kept_score, calls, "scans")).set_index("seed"))
+        rows = [row for pair in in_parallel(_kept_score, calls, "scans") for row in pair]
+    table = pd.DataFrame(rows).set_index("seed")
+    for title, with_mask in (("With a mask", True), ("From the tags alone", False)):
+        print(f"\n{title}")
+        report(table[table["mask"] == with_mask].drop(columns="mask"))
 
 
 if __name__ == "__main__":
