@@ -99,6 +99,7 @@ def _variances(
     factor: float,
 ) -> Float[np.ndarray, " z"]:
     """The unknowns' prior variances, for `count` modes. `tails` multiply the own shifts'."""
+    common = common and max(common, own)  # the mask has a breath-hold of its own too
     smooth = [factor * prior.smooth] * (count - 1)
     thickness = [prior.thickness, *np.multiply(smooth, prior.thickness > 0)]
     sds = [*[common] * 3, prior.size, *smooth, *thickness, *[prior.margin] * 2]
