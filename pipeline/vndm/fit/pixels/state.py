@@ -24,7 +24,7 @@ BAND_MM = 2.0
 # Neighbouring pixels have correlated errors, so the log likelihood is scaled by this.
 PHASE_TEMPER, PIXEL_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
-VOLUME_BIAS_SD = 0.03  # from the pixels at the borders, which no number of images improves on
+VOLUME_BIAS_SD = 0.02  # from the pixels at the borders, which no number of images improves on
 
 
 class FitStep(NamedTuple):
