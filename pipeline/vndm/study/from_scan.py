@@ -36,6 +36,7 @@ from vndm.study.fitted import Fitted, PlaneFit, mean_mm
 from vndm.study.wall import StudyWall
 
 BARE_FILM_MM = 120.0
+NO_MASK_SD_MM = 0.4  # added to the wall's, since the segments' borders are then less sure
 
 log = logging.getLogger("vndm")
 
@@ -121,10 +122,11 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     findings += image_findings(fit, planes, faded_from, wall.scale) + slip_findings(checks)
     moved = surfaces_moved(fit.state.wall)
     findings += far_from_start(moved, wall)
+    sd_mm = float(np.hypot(fit.wall_sd_mm, 0 if wall.ventricle else NO_MASK_SD_MM))
     return Fitted(
         replace(
             wall,
-            placement=replace(wall.placement, ed=fit.reference.ed, surface_sd_mm=fit.wall_sd_mm),
+            placement=replace(wall.placement, ed=fit.reference.ed, surface_sd_mm=sd_mm),
         ),
         replace(motion, noise_mm=noise, disputed_mm=disputed_mm(checks, fit.times)),
         planes,
