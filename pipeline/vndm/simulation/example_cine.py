@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from vndm.core.arrays import Affine, Trajectory
 from vndm.scans.series import Series
-from vndm.simulation import outline
 from vndm.simulation.cines.body import paint_body
 from vndm.simulation.cines.canvas import LAYERS, Canvas, Field
 from vndm.simulation.cines.heart import Size, Tissues, paint_heart, random_heart
+from vndm.wall import labels as drawing
 
 STEP_MM = 8.0
 PIXELS = 160
@@ -31,8 +31,8 @@ def cine_series(
     )
     series = []
     for height, pixels in zip(heights, images, strict=True):
-        heart_from_pixel = np.diag([outline.PIXEL_MM, outline.PIXEL_MM, 1, 1])
-        heart_from_pixel[:3, 3] = *[-PIXELS / 2 * outline.PIXEL_MM] * 2, height
+        heart_from_pixel = np.diag([drawing.PIXEL_MM, drawing.PIXEL_MM, 1, 1])
+        heart_from_pixel[:3, 3] = *[-PIXELS / 2 * drawing.PIXEL_MM] * 2, height
         series.append(
             Series("cine", pixels, times_ms, world_from_heart @ heart_from_pixel, STEP_MM)
         )
@@ -44,21 +44,21 @@ def _base(wall: np.ndarray) -> float:
 
 
 def _signal(wall: np.ndarray, heights: np.ndarray, seed: int) -> Field:
-    ticks = (np.arange(PIXELS) - PIXELS / 2) * outline.PIXEL_MM
+    ticks = (np.arange(PIXELS) - PIXELS / 2) * drawing.PIXEL_MM
     plane, layers = ticks[:, None] + 1j * ticks, heights[:, None] + STEP_MM * LAYERS
-    labels = np.array([[outline.draw_slice(wall, plane, z) for z in slab] for slab in layers])
+    labels = np.array([[drawing.draw_slice(wall, plane, z) for z in slab] for slab in layers])
     x, y = (np.tile(-part, (len(heights), 1, 1, 1)) for part in (plane.imag, plane.real))
     depths = (_base(wall) - layers)[..., None, None]
     canvas = Canvas(np.random.default_rng(seed), x, y, depths, np.zeros_like(x))
-    epicardium = _distances(np.isin(labels, (outline.CAVITY, outline.WALL)))
-    right = _distances(labels == outline.RV)
+    epicardium = _distances(np.isin(labels, (drawing.CAVITY, drawing.WALL)))
+    right = _distances(labels == drawing.RV)
     heart = replace(
         random_heart(canvas, SIZE),
-        cavity=_distances(labels == outline.CAVITY),
+        cavity=_distances(labels == drawing.CAVITY),
         epicardium=epicardium,
         right=right,
         outline=np.minimum(epicardium, right - 2),
-        edge_mm=np.array(outline.PIXEL_MM),
+        edge_mm=np.array(drawing.PIXEL_MM),
         past_mitral=depths,
         past_tricuspid=depths,
     )
@@ -71,5 +71,5 @@ def _distances(regions: np.ndarray) -> Field:
     distances = np.full(regions.shape, FAR_MM)
     for index in map(tuple, np.argwhere(regions.any(axis=(2, 3)))):
         outside, within = map(ndimage.distance_transform_edt, (~regions[index], regions[index]))
-        distances[index] = outline.PIXEL_MM * np.where(regions[index], 0.5 - within, outside - 0.5)
+        distances[index] = drawing.PIXEL_MM * np.where(regions[index], 0.5 - within, outside - 0.5)
     return distances

@@ -123,11 +123,13 @@ def _contours(region: np.ndarray, shares: Shares, world_from_grid: Affine) -> Pl
     )
     strength = np.bincount(parts.ravel(), right.ravel() ** 8) * (touches > 0)
     right_pool = np.argwhere((parts > 0) & (parts == strength.argmax()))
-    lines = inner[muscular], outer[beside(outer, muscle) > MUSCULAR], inner[_gap_ends(muscular)]
     return PlaneContours(
-        unit(world_from_grid[:3, 2]),
-        *(_in_world(points, world_from_grid) for points in (*lines, right_pool)),
-        _roundness(inner) * (walled.sum() > max(CLOSED * len(walled), 8)),
+        normal=unit(world_from_grid[:3, 2]),
+        inner=_in_world(inner[muscular], world_from_grid),
+        outer=_in_world(outer[beside(outer, muscle) > MUSCULAR], world_from_grid),
+        rim=_in_world(inner[_gap_ends(muscular)], world_from_grid),
+        right=_in_world(right_pool, world_from_grid),
+        roundness=_roundness(inner) * (walled.sum() > max(CLOSED * len(walled), 8)),
     )
 
 

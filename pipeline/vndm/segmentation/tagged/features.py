@@ -81,7 +81,7 @@ def _motion_channels(images: Images, spacing: float) -> list[np.ndarray]:
 
 def reoriented_maps(maps: Features, view: int) -> Features:
     """The maps under a view, whose three bits flip the rows, flip the columns and swap the two."""
-    maps = np.flip(maps, [axis for axis, bit in ((-2, 1), (-1, 2)) if view & bit])
+    maps = np.flip(maps, tuple(axis for axis, bit in ((-2, 1), (-1, 2)) if view & bit))
     return maps.swapaxes(-1, -2) if view & 4 else maps
 
 
