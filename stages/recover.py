@@ -23,6 +23,7 @@ def main(name: str) -> None:
         engineering=study.engineering,
         rv_insertion=study.rv_insertion,
         cine=study.cine,
+        keep_wall=study.keep_wall,
     )
 
 

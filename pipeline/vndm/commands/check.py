@@ -61,7 +61,7 @@ def _check_masks(folder: Path, csv: Path | None, params: Path | None) -> bool:
 def _check_scan(path: Path, csv: Path | None, series: str | None, cine: str | None) -> None:
     from vndm.scans.listing import COLUMNS, as_line, list_series
     from vndm.scans.reading import survey_scan, usable_scan
-    from vndm.segmentation.export import NoCineError, cines_for_mask, short_axis_cines, stack_name
+    from vndm.segmentation.export import NoCineError, cines_for_mask, is_no_cine, short_axis_cines, stack_name
 
     survey = survey_scan(path, series)
     rows = list_series(survey.verdicts)
@@ -73,6 +73,10 @@ def _check_scan(path: Path, csv: Path | None, series: str | None, cine: str | No
         print(f"Warning: {finding.message}")
     if csv:
         _write_rows(csv, rows, COLUMNS, ["note"])
+    if is_no_cine(cine):
+        print("Without a mask, the wall is found in the tagged images.")
+        usable_scan(survey)
+        return
     try:
         if used:
             slices, doubts = cines_for_mask(usable_scan(survey), cine)
@@ -82,7 +86,7 @@ def _check_scan(path: Path, csv: Path | None, series: str | None, cine: str | No
             print(f"Warning: {doubt.message}")
         print(f"Without a mask, one is made from the {len(slices)} slices of {stack_name(slices)}.")
     except NoCineError:
-        print("There is no short-axis cine to make a mask from, so `vndm recover` needs a mask.")
+        print("There is no short-axis cine, so without a mask the wall is found in the tags.")
     usable_scan(survey)
 
 

@@ -22,10 +22,11 @@ class StudyFiles(Settings):
     engineering: bool = False
     rv_insertion: tuple[float, float, float] | None = None
     cine: str | None = None
+    keep_wall: bool = False
 
     @property
     def mask_file(self) -> Path | None:
-        """None if it is to be made from the scan's cine. A mask that was named must exist."""
+        """None if the wall is to be found in the scan. A mask that was named must exist."""
         if self.mask is None:
             return None
         path = Path(self.dir, self.mask)

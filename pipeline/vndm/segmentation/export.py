@@ -31,6 +31,11 @@ class NoCineError(VndmError):
     """The export has no short-axis cine stack."""
 
 
+def is_no_cine(choice: str | None) -> bool:
+    """Whether the user asks for no cine to be used."""
+    return choice is not None and choice.strip().lower() == "none"
+
+
 def short_axis_cines(cines: Sequence[Cine], choice: str | None = None) -> list[Cine]:
     """One cine for each slice, in order. `choice` picks or drops series, as in `8-19,-12`."""
     chosen = select([cine.name for cine in cines], choice if cines else None, "--cine")

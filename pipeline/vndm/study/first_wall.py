@@ -8,7 +8,7 @@ from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.masks.settings import MaskSettings
 from vndm.scans.series import Scan
-from vndm.segmentation.export import NoCineError
+from vndm.segmentation.export import NoCineError, is_no_cine
 from vndm.study.from_cine import wall_from_cine
 from vndm.study.from_scan import aligned
 from vndm.study.from_tags import wall_from_tags
@@ -16,8 +16,6 @@ from vndm.study.wall import StudyWall
 
 if TYPE_CHECKING:
     from vndm.segmentation.mask import CineMask
-
-NO_CINE = "none"
 
 
 def wall_without_mask(
@@ -27,7 +25,7 @@ def wall_without_mask(
 
     A cine that the user chose is always used. Any other gives way to the tags if it is at fault.
     """
-    if cine and cine.strip().lower() == NO_CINE:
+    if is_no_cine(cine):
         return wall_from_tags(scan, lps), MaskAlignment.exact(), None
     try:
         wall, made = wall_from_cine(scan, cine, settings, lps)
