@@ -16,6 +16,7 @@ from vndm.alignment.surfaces import SurfaceModes, depths_of, wall_between
 from vndm.analysis.function import analyse
 from vndm.core.arrays import transform
 from vndm.geometry.mesh import interpolate_layers, layer_gaps, normals
+from vndm.masks.cohorts.finder import find_mask
 from vndm.masks.settings import MaskSettings
 from vndm.reporting.destination import check_destination
 from vndm.scans.reading import read_scan
@@ -26,6 +27,7 @@ from vndm.simulation.study import Protocol, SimulatedStudy
 from vndm.study import from_tags
 from vndm.study.checks.surfaces import far_from_start
 from vndm.study.fitted import SurfacesMoved
+from vndm.study.from_cine import holds_mask
 from vndm.study.wall import fit_wall
 from vndm.wall.contours import PlaneContours
 
@@ -134,6 +136,13 @@ def test_the_fitted_mask_gives_the_fitted_wall_and_is_never_lost(folder, study, 
     nib.save(nib.load(folder / "small.nii.gz"), out / "fitted_mask.nii.gz")
     with pytest.raises(vndm.VndmError, match="fitted_mask.nii.gz that is in use or was corrected"):
         check_destination(out, [])
+
+
+def test_an_earlier_result_among_a_subjects_files_is_not_its_mask(folder, fitted, tmp_path):
+    shutil.copytree(folder / "out", tmp_path / "result")
+    assert not holds_mask(tmp_path, MaskSettings())
+    shutil.copy(folder / "out/fitted_mask.nii.gz", tmp_path)
+    assert find_mask(tmp_path, MaskSettings()).name == "fitted_mask.nii.gz"
 
 
 def test_a_mask_at_fault_is_flagged_and_not_bent_to_fit(folder, tmp_path):

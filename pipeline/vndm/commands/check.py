@@ -61,7 +61,13 @@ def _check_masks(folder: Path, csv: Path | None, params: Path | None) -> bool:
 def _check_scan(path: Path, csv: Path | None, series: str | None, cine: str | None) -> None:
     from vndm.scans.listing import COLUMNS, as_line, list_series
     from vndm.scans.reading import survey_scan, usable_scan
-    from vndm.segmentation.export import NoCineError, cines_for_mask, is_no_cine, short_axis_cines, stack_name
+    from vndm.segmentation.export import (
+        NoCineError,
+        cines_for_mask,
+        is_no_cine,
+        short_axis_cines,
+        stack_name,
+    )
 
     survey = survey_scan(path, series)
     rows = list_series(survey.verdicts)

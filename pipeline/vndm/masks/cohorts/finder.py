@@ -52,10 +52,15 @@ def _masks_by_name(folder: Path, _changed_ns: int) -> dict[str, list[str]]:
 def candidates(root: Path, settings: MaskSettings) -> Iterator[list[str]]:
     """Lists of files that may be masks, to be tried in turn: loose, packed, and DICOM."""
     if root.is_dir():
-        yield list(filter(is_mask_file, loose_names(root)))
+        yield [n for n in loose_names(root) if is_mask_file(n) and not _in_result(root / n, root)]
     files = all_files(root, settings).files
     yield [f.name for f in files if is_mask_file(f.name) and not (root / f.name).is_file()]
     yield [file.name for file in files if is_dicom_mask(file)]
+
+
+def _in_result(file: Path, root: Path) -> bool:
+    """Whether a mask lies in an earlier result below `root`, which keeps its masks' checksums."""
+    return file.parent != root and any(file.parent.glob(".*mask.digest"))
 
 
 def preferred(names: list[str]) -> list[str]:
