@@ -178,10 +178,11 @@ def test_line_tags_in_two_series_of_a_mouse(study, folder, tmp_path):
         true.segment_strain[:, 6:12, 0].mean(axis=1),
         atol=0.02,
     )
-    assert found.summary["edv_ml"] == pytest.approx(true.edv_ml * 0.08**3, rel=0.03)
+    assert found.summary["edv_ml"] == pytest.approx(true.edv_ml * 0.08**3, rel=0.05)
     heights = transform(np.linalg.inv(scan[0].world_from_pixel), found.tags[list("xyz")].values)
     assert found.tags["plane"].nunique() == 1 and np.abs(heights[:, 2]).max() < 1e-3
-    one_way = vndm.recover(tmp_path / "m.nii", tmp_path / "scan", series="1")
+    one_way = vndm.recover(tmp_path / "m.nii", tmp_path / "scan", series="1", keep_wall=True)
+    assert one_way.summary["edv_ml"] == pytest.approx(true.edv_ml * 0.08**3, rel=0.03)
     assert codes(one_way)["one_tag_direction"] == "serious"
 
 
