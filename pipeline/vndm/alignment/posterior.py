@@ -99,10 +99,12 @@ def _variances(
     factor: float,
 ) -> Float[np.ndarray, " z"]:
     """The unknowns' prior variances, for `count` modes. `tails` multiply the own shifts'."""
-    common = common and max(common, own)  # the mask has a breath-hold of its own too
+    # The mask has a breath-hold of its own too. Along the axis that looks much like another size,
+    # so there it needs evidence.
+    across = common and max(common, own)
     smooth = [factor * prior.smooth] * (count - 1)
     thickness = [prior.thickness, *np.multiply(smooth, prior.thickness > 0)]
-    sds = [*[common] * 3, prior.size, *smooth, *thickness, *[prior.margin] * 2]
+    sds = [across, across, common, prior.size, *smooth, *thickness, *[prior.margin] * 2]
     return np.append(np.repeat(own**2 * tails, 3), np.square(sds)) + 1e-8
 
 
