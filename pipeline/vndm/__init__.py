@@ -7,7 +7,7 @@ from typing import Any
 
 from vndm.core.errors import VndmError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = ["Recovery", "VndmError", "__version__", "recover"]
 
 
