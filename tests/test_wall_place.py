@@ -21,6 +21,7 @@ from vndm.masks.settings import MaskSettings
 from vndm.reporting.destination import check_destination
 from vndm.scans.reading import read_scan
 from vndm.segmentation.network import load_network
+from vndm.segmentation.tagged import contours
 from vndm.segmentation.tagged.features import CHANNELS, reoriented, reoriented_maps, tag_features
 from vndm.simulation.cines import tagged_training
 from vndm.simulation.study import Protocol, SimulatedStudy
@@ -201,6 +202,19 @@ def test_an_unseen_rv_and_an_unseen_part_of_the_wall_are_named(folder, monkeypat
     assert "--rv-insertion" in said["no_right_ventricle"].message and not wall.has_rv
     assert said["wall_not_seen"].level == "serious"
     assert wall.placement.heart_from_world[2, 2] > 0.99  # the apex is at the narrow end
+
+
+def test_a_larger_ring_that_stands_still_is_not_the_ventricle(monkeypatch):
+    rows, columns = np.indices((64, 128))
+    shares, motion = np.zeros((3, 64, 128)), np.zeros((2, 64, 128))
+    for centre, outer, inward_mm in ((30, 20, 1.0), (90, 28, 0.0)):
+        spokes = np.stack([rows - 32, columns - centre])
+        radius = np.hypot(*spokes)
+        shares[:2] += [radius < 14, (radius >= 14) & (radius < outer)]
+        motion += (radius < outer) * (3 - inward_mm * spokes / np.maximum(radius, 1))
+    monkeypatch.setattr(contours, "_predicted", lambda *_: (shares, np.eye(4), motion))
+    (found,) = contours.ventricle_contours([None])
+    np.testing.assert_allclose(found.inner.mean(axis=0), [32, 30, 0], atol=0.5)
 
 
 @pytest.mark.parametrize("view", [1, 6])

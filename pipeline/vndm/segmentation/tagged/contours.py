@@ -9,14 +9,19 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 from skimage.measure import find_contours
 
-from vndm.core.arrays import Affine, Points, Vector, transform, unit
+from vndm.core.arrays import Affine, Points, Vector, dot, transform, unit
 from vndm.core.errors import VndmError
 from vndm.scans.series import TaggedSeries, pixel_spacing
 from vndm.segmentation.contrast import PIXEL_MM
 from vndm.segmentation.inference import MULTIPLE, one_thread, resampled
 from vndm.segmentation.labels import SMALLEST_MM2, largest
 from vndm.segmentation.network import Network, load_network
-from vndm.segmentation.tagged.features import reoriented, reoriented_maps, tag_features
+from vndm.segmentation.tagged.features import (
+    reoriented,
+    reoriented_maps,
+    systolic_motion_mm,
+    tag_features,
+)
 from vndm.wall.contours import PlaneContours
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -25,8 +30,10 @@ HUMAN_TAGS_MM = (3.5, 12.0)
 CLOSED = 0.9  # the share of a ring's cavity that has a wall
 MUSCLE_BLUR, MUSCULAR = 1.5, 0.37  # pixels; a thick and certain wall gives 0.5 at its border
 SAME_HEART_MM = 60.0  # between the middles of two planes' cuts
+LEAST_CONTRACTION_MM = 0.1  # what optical flow cannot tell from none
 
 Shares = Float[np.ndarray, "class row column"]  # of cavity, wall and RV
+Motion = Float[np.ndarray, "2 row column"]  # in systole, in mm
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class _Candidate:
 
     series: int
     centre: Vector
-    strength: float  # the area of its wall, each pixel by its squared probability
+    strength: float  # its wall's area, each pixel by its squared probability, times its contraction
     region: np.ndarray
 
 
@@ -43,7 +50,7 @@ def ventricle_contours(tagged: list[TaggedSeries]) -> list[PlaneContours]:
     """The contours, in the scan's world, of the one ventricle on which most series agree."""
     network = load_network(WEIGHTS)
     found = [_predicted(network, one) for one in tagged]
-    candidates = [one for number, pair in enumerate(found) for one in _candidates(number, *pair)]
+    candidates = [one for number, maps in enumerate(found) for one in _candidates(number, *maps)]
 
     def around(anchor: _Candidate) -> list[_Candidate]:
         """Each series' strongest candidate near this one."""
@@ -51,11 +58,12 @@ def ventricle_contours(tagged: list[TaggedSeries]) -> list[PlaneContours]:
         return list({c.series: c for c in sorted(near, key=lambda c: c.strength)}.values())
 
     best = max(map(around, candidates), key=lambda cs: sum(c.strength for c in cs), default=[])
-    return [_contours(c.region, *found[c.series]) for c in sorted(best, key=lambda c: c.series)]
+    best.sort(key=lambda c: c.series)
+    return [_contours(c.region, *found[c.series][:2]) for c in best]
 
 
-def _predicted(network: Network, tagged: TaggedSeries) -> tuple[Shares, Affine]:
-    """The probabilities on the network's grid, and the map from that grid to the world."""
+def _predicted(network: Network, tagged: TaggedSeries) -> tuple[Shares, Affine, Motion]:
+    """The probabilities on the network's grid, its map to the world, and the motion on it."""
     series = tagged.series.from_first_tagged()
     spacing = pixel_spacing(series.world_from_pixel)
     tag_mm = float(2 * np.pi / np.linalg.norm(tagged.pattern.waves[0] / spacing))
@@ -78,7 +86,7 @@ def _predicted(network: Network, tagged: TaggedSeries) -> tuple[Shares, Affine]:
             logits = network(torch.from_numpy(reoriented(features, view))[None, None])[0, 0]
             shares = reoriented_maps(logits.softmax(dim=0)[1:].numpy(), view & 4)
             total += reoriented_maps(shares, view & 3) / len(VIEWS)
-    return total, series.world_from_pixel @ np.diag([*steps, 1, 1])
+    return total, series.world_from_pixel @ np.diag([*steps, 1, 1]), systolic_motion_mm(features)
 
 
 def _in_world(at: Float[np.ndarray, "point 2"], world_from_grid: Affine) -> Points:
@@ -86,16 +94,30 @@ def _in_world(at: Float[np.ndarray, "point 2"], world_from_grid: Affine) -> Poin
     return transform(world_from_grid, np.pad(at, [(0, 0), (0, 1)]))
 
 
-def _candidates(series: int, shares: Shares, world_from_grid: Affine) -> list[_Candidate]:
-    """The connected regions that hold both cavity and wall."""
+def _candidates(
+    series: int, shares: Shares, world_from_grid: Affine, motion: Motion
+) -> list[_Candidate]:
+    """The connected regions that hold both cavity and wall.
+
+    A kidney or a stomach can look like a ventricle and be larger, but it does not contract.
+    """
     parts, count = ndimage.label(shares[0] + shares[1] > 0.5)
     candidates = []
     for region in (parts == number + 1 for number in range(count)):
         cavity, wall = (shares[:2, region] ** 2).sum(axis=1) * PIXEL_MM**2
         if min(cavity, wall) > SMALLEST_MM2:
             centre = _in_world(np.argwhere(region), world_from_grid).mean(axis=0)
-            candidates.append(_Candidate(series, centre, float(wall), region))
+            inward = max(_contraction_mm(shares[1] * region, motion), LEAST_CONTRACTION_MM)
+            candidates.append(_Candidate(series, centre, float(wall) * inward, region))
     return candidates
+
+
+def _contraction_mm(wall: Float[np.ndarray, "row column"], motion: Motion) -> float:
+    """The wall's mean motion towards its centre, without its translation."""
+    at = np.nonzero(wall)
+    weights, places, moved = wall[at] / wall.sum(), np.transpose(at), motion[:, *at].T
+    inward = unit(weights @ places - places)
+    return float(weights @ dot(inward, moved - weights @ moved))
 
 
 def _contours(region: np.ndarray, shares: Shares, world_from_grid: Affine) -> PlaneContours:

@@ -79,6 +79,11 @@ def _motion_channels(images: Images, spacing: float) -> list[np.ndarray]:
     return [*(2 * np.tanh(2 * strain) for strain in strains), np.hypot(*moved), *moved]
 
 
+def systolic_motion_mm(features: Features) -> Float[np.ndarray, "2 row column"]:
+    """The displacement up to end systole that the last two channels hold; large ones read low."""
+    return features[-2:] * TYPICAL_MOTION_MM
+
+
 def reoriented_maps(maps: Features, view: int) -> Features:
     """The maps under a view, whose three bits flip the rows, flip the columns and swap the two."""
     maps = np.flip(maps, tuple(axis for axis, bit in ((-2, 1), (-1, 2)) if view & bit))
