@@ -446,6 +446,7 @@ FAILING = {"ef_percent": 9, "peak_ecc": -0.02, "peak_ell": 0.0, "peak_twist_deg"
                 {"ef_percent": 98},
                 {"ef_percent": 0},
                 {"peak_ecc": 0.1},
+                {"peak_ecc": 0.0},
                 {"peak_ell": -0.4},
                 {"peak_err": -0.2},
                 {"peak_twist_deg": 55},

@@ -65,7 +65,11 @@ class Ellipsoid:
 
 def short_axis_rings(planes: list[PlaneContours]) -> list[PlaneContours]:
     """The set of parallel planes that has the most and the roundest rings."""
-    rings = [plane for plane in planes if plane.roundness > ROUND and min(len(plane.inner), len(plane.outer)) > 8]
+    rings = [
+        plane
+        for plane in planes
+        if plane.roundness > ROUND and min(len(plane.inner), len(plane.outer)) > 8
+    ]
     stacks = ([one for one in rings if abs(one.normal @ ring.normal) > PARALLEL] for ring in rings)
     return max(stacks, key=lambda stack: sum(one.roundness**4 for one in stack), default=[])
 

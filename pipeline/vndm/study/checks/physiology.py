@@ -16,7 +16,7 @@ class Range(NamedTuple):
 # Green-Lagrange: -0.35 is a shortening of 45 %, and 2.5 a wall 2.4 times as thick.
 LIVING = {
     "ef_percent": Range("an ejection fraction (%)", 3.0, 92.0),
-    "peak_ecc": Range("a circumferential strain", -0.35, 0.01),
+    "peak_ecc": Range("a circumferential strain", -0.35, -0.01),
     "peak_ell": Range("a longitudinal strain", -0.32, 0.04),
     "peak_err": Range("a radial strain", -0.05, 2.5),
     "peak_twist_deg": Range("a twist (degrees)", -40.0, 40.0),
