@@ -18,7 +18,7 @@ from pydicom.uid import generate_uid
 from scipy.ndimage import gaussian_filter
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "30da148"  # 0.2.0
+RELEASE = "a3e6169"  # 0.3.0
 MASK = "ed_mask.nii.gz"
 NOW, CROWDED = "this checkout", "scan with ten times the files"
 MOST_CPU_RATIO, MOST_MB, MOST_CROWDED_RATIO = 1.25, 1000, 2

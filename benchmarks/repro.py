@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.release import check_out
 
-RELEASE = "30da148"  # 0.2.0
+RELEASE = "a3e6169"  # 0.3.0
 
 
 def children_seconds() -> float:
