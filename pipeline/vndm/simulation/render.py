@@ -31,6 +31,7 @@ PAPILLARY_AT = (2.3, 4.3)  # v
 RV_HALF_ANGLE, RV_WIDTH_MM = 1.15, 22.0
 LESS_BENT = 0.35  # the second direction's bend, over the first's
 FRESH_SHARES = (0.35, 0.15)  # of the first and the last image, with retrospective gating
+RAMP_MS = 900.0  # in which CSPAMM's flip angle grows by a factor of e
 PEAK_MS = 330.0  # when the liver has slid farthest
 
 
@@ -61,6 +62,7 @@ class Acquisition:
     body: Body
     field: Callable[[Points], np.ndarray]  # the shape of the bend
     gated_beat_ms: float | None = None  # the beat's length, if gating is retrospective
+    cspamm: bool = False
 
 
 def uneven_field(ed: Wall, rng: np.random.Generator) -> Callable[[Points], np.ndarray]:
@@ -127,23 +129,24 @@ def _signals(
     slide = body.liver_slide_mm * np.sin(np.pi / 2 * min(time / PEAK_MS, 2)) ** 2
     # Tissue beside the heart is much the same through the slice.
     outside = places[[len(places) // 2]]
-    still = _tags(_doubled(_angles(outside - slide * np.array([0, 0.8, 0.6]), plan)), plan.sharp)
+    still = _tags(_doubled(_angles(outside - slide * np.array([0, 0.8, 0.6]), plan)), plan)
     organ = _doubled((outside[..., 0] < -14) | (np.linalg.norm(outside, axis=-1) > 75))
     angles = _doubled(_angles(origins, plan))
-    tags = _tags(angles, plan.sharp)
+    tags = _tags(angles, plan)
     angles[0] += 2 * np.pi * body.fat_shift
-    fat = _tags(angles, plan.sharp) if body.fat_shift else tags
+    fat = _tags(angles, plan) if body.fat_shift else tags
     inner, outer, base, papillary, rv = _doubled(depths)
     inside, within, below, in_papillary, in_rv, in_fat = (
         0.5 + 0.5 * np.tanh(depth / (2 * EDGE_MM))
         for depth in (-inner, outer, base, papillary, rv, outer + body.fat_mm)
     )
     age = time * (1.5 / body.tesla) ** T1_POWER
-    image = _mix(organ, _signal(ORGAN, still, age), _signal(LUNG, still, age))
-    image = _mix(in_fat * below * (body.fat_mm > 0), _signal(FAT, fat, age), image)
-    image = _mix(np.maximum(in_rv, within), _signal(BLOOD, still, time), image)
+    signal = _difference if plan.cspamm else _signal
+    image = _mix(organ, signal(ORGAN, still, age), signal(LUNG, still, age))
+    image = _mix(in_fat * below * (body.fat_mm > 0), signal(FAT, fat, age), image)
+    image = _mix(np.maximum(in_rv, within), signal(BLOOD, still, time), image)
     muscle = within * below * np.maximum(1 - inside, in_papillary)
-    return _mix(muscle, _signal(MUSCLE, tags, age), image).mean(axis=0)
+    return _mix(muscle, signal(MUSCLE, tags, age), image).mean(axis=0)
 
 
 def _mix(share: np.ndarray | float, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -155,9 +158,17 @@ def _signal(tissue: tuple[float, float], tags: np.ndarray, time: float) -> np.nd
     return brightness * (1 - float(np.exp(-time / fading_ms)) * (1 - tags))
 
 
-def _tags(angles: np.ndarray, sharp: bool) -> np.ndarray:
+def _difference(tissue: tuple[float, float], tags: np.ndarray, time: float) -> np.ndarray:
+    """CSPAMM's signal: only what is still tagged. A rising flip angle makes up for some fading."""
+    brightness, fading_ms = tissue
+    return brightness * float(np.exp(time / RAMP_MS - time / fading_ms)) * tags
+
+
+def _tags(angles: np.ndarray, plan: Acquisition) -> np.ndarray:
+    if plan.cspamm:
+        return np.prod(np.cos(angles / 2), axis=0)
     dark = (1 - np.cos(angles)) / 2
-    return np.prod(1 - (dark * dark * dark if sharp else dark), axis=0)
+    return np.prod(1 - (dark * dark * dark if plan.sharp else dark), axis=0)
 
 
 def _doubled(values: np.ndarray) -> np.ndarray:

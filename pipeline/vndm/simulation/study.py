@@ -70,6 +70,7 @@ class Protocol:
     offset_mm: tuple[float, float, float] = (0, 0, 0)  # of all planes from the mask
     gated: bool = False  # retrospectively
     body: Body = Body()
+    cspamm: bool = False  # as magnitude images, whose dark lines are `tag_mm` apart
 
 
 def phantom_walls(params: StudyParams, seed: int) -> tuple[Wall, Wall]:
@@ -203,4 +204,5 @@ def _plan(
         protocol.body,
         field,
         BEAT_MS if protocol.gated else None,
+        protocol.cspamm,
     )
