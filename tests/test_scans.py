@@ -279,9 +279,6 @@ def test_times_of_day_stand_in_for_trigger_times(read):
         ({}, {"PixelSpacing": [0, 0]}, "pixel spacing"),
         ({}, {"SeriesDescription": "cine_DENSE_x"}, "DENSE"),
         ({}, {"ProtocolName": "fSENC 4ch"}, "SENC"),
-        ({}, {"ProtocolName": "C-SPAMM"}, "CSPAMM"),
-        ({"profile": "cspamm", "degrees": (0,)}, {}, "CSPAMM, by its pixels"),
-        ({"profile": "cspamm"}, {}, "CSPAMM, by its pixels"),
     ],
 )
 def test_refusals_name_their_cause(read, options, change, cause):

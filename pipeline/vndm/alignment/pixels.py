@@ -35,6 +35,7 @@ class PlaneImages:
     heart_from_pixel: Affine
     thickness_mm: float
     tag_spacing_mm: float
+    black_blood: bool
 
 
 def sample_images(images: list[PlaneImages]) -> tuple[Samples, Float[np.ndarray, " sample"]]:
@@ -69,7 +70,13 @@ def _measures(
     """Each point's likelihood ratios for wall and cavity, and its degree of being bright blood."""
     if not core.any():
         return np.ones((3, len(at))) * [[1], [1], [0]]
-    tagged, blood = _tissues(*_tag_depth(images), tuple(at[core].round().astype(int).T))
+    brightness, depth = _tag_depth(images)
+    near = tuple(at[core].round().astype(int).T)
+    if images.black_blood:  # all that is bright has tags, and blood looks like lung
+        tagged = expit(8 * (brightness / threshold_otsu(brightness[near]) - 1))
+        blood = 1 - tagged
+    else:
+        tagged, blood = _tissues(brightness, depth, near)
     around = ndimage.gaussian_filter(tagged, AROUND_MM / pixel_spacing(images.heart_from_pixel))
     tagged, around, blood = (
         ndimage.map_coordinates(x, at.T, order=1) for x in (tagged, around, blood)

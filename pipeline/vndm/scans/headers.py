@@ -18,7 +18,7 @@ STORAGE = "1.2.840.10008.5.1.4.1.1."
 MR_IMAGES = tuple(STORAGE + kind for kind in ("4", "4.1", "4.4"))
 NOT_IMAGES = tuple(STORAGE + kind for kind in ("4.2", "66", "481"))  # spectra, raw data, masks
 DESCRIPTIONS = ("SeriesDescription", "SequenceName", "PulseSequenceName", "ImageType")
-OTHER_METHOD = re.compile(r"(?<![A-Z])(?:F|FAST|CINE)?(C-?SPAMM|DENSE|SENC)(?![A-Z])")
+METHOD = re.compile(r"(?<![A-Z])(?:F|FAST|CINE)?(C-?SPAMM|DENSE|SENC)(?![A-Z])")
 GE_COMPONENT = 0x0043102F  # 0 magnitude, then as in COMPONENTS
 LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 IDENTIFIERS = (
@@ -55,7 +55,7 @@ def read_images(file: File) -> list[Image]:
         "instance": top.number("InstanceNumber") or 0,
         "echo": top.number("EchoNumbers") or 0,
         "shape": (int(rows), int(columns)),
-        "other_method": _other_method(top),
+        "method": _named_method(top),
         "expected_frames": top.number("CardiacNumberOfImages"),
         "inverted": top.text("PhotometricInterpretation") == "MONOCHROME1",
         "encoding": syntax.name if syntax in uid.AllTransferSyntaxes else "an unknown encoding",
@@ -66,10 +66,10 @@ def read_images(file: File) -> list[Image]:
     return [_image(frame_attributes(dataset, frame), frame, shared) for frame in range(frames)]
 
 
-def _other_method(attributes: Attributes) -> str | None:
+def _named_method(attributes: Attributes) -> str | None:
     # On GE, the protocol is the whole examination's.
     own = DESCRIPTIONS if _is_ge(attributes) else (*DESCRIPTIONS, "ProtocolName")
-    method = OTHER_METHOD.search(" ".join(map(attributes.text, own)).upper())
+    method = METHOD.search(" ".join(map(attributes.text, own)).upper())
     return method[1].replace("-", "") if method else None
 
 

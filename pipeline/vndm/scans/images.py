@@ -44,12 +44,14 @@ class Image:
     acquired_ms: float | None = field(default=None, repr=False)  # the time of day
     instance: float = 0
     echo: float = 0
-    other_method: str | None = None  # CSPAMM, DENSE or SENC
+    method: str | None = None  # CSPAMM, DENSE or SENC, where the header names it
     expected_frames: float | None = None
     rescale: tuple[float, float] = (1.0, 0.0)
     inverted: bool = False
     lossy: bool = False
     uncorrected: bool = False  # for the gradients' distortion, by Siemens' word
+    signed: bool = False  # the file holds the real part, of which the magnitude is read
+    imaginary: "Image | None" = field(default=None, repr=False)  # the other part
 
     @property
     def folder(self) -> tuple[str, ...]:

@@ -8,13 +8,12 @@ import numpy as np
 from vndm.core.arrays import Affine
 from vndm.core.findings import Finding
 from vndm.scans.cines import MIN_FRAMES, Cine
+from vndm.scans.cspamm import is_cspamm
 from vndm.scans.pattern import (
     demodulate,
     first_tagged,
     has_still_tissue,
-    in_phase,
     measure_pattern,
-    still_weights,
 )
 from vndm.scans.pixels import PixelReader
 from vndm.scans.series import Pattern, Series, pixel_spacing
@@ -23,11 +22,11 @@ from vndm.scans.spectrum import find_waves
 MIN_SIDE, MAX_SIDE = 16, 2048  # pixels
 THICKNESS_IN_PIXELS = 5  # usual for tagging, in people and in mice
 GAP = 1.6  # of the usual step between frames
+NOT_READ = ("DENSE", "SENC")
 NO_TAGS = "no tags in its images"
 FEW_FRAMES = f"fewer than {MIN_FRAMES} frames"
 LOOKS_TAGGED = 0.06  # of the stripes' amplitude over the image's mean
 WIDEST_TAGS_MM = 15.0  # a wall is thinner; stripes that are farther apart are anatomy
-RECOVERY_MS = 200  # by then the dark lines of ordinary tags have plainly brightened
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class Verdict:
     pattern: Pattern | None = None
     findings: list[Finding] = field(default_factory=list)
     plane: str = ""
+    cspamm: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,9 @@ class Stripes:
 
 def judge_by_header(cine: Cine) -> Verdict | None:
     first = cine.images[0]
-    if first.other_method:
-        return _other_method(cine, first.other_method, "header")
+    if first.method in NOT_READ:
+        reason = f"{first.method}, by its header, which vndm does not read; give SPAMM or CSPAMM"
+        return _unusable(cine, "method_not_read", reason)
     if first.component != "magnitude":
         return Verdict(cine, f"{first.component} images, not magnitude")
     if len(cine.images) < MIN_FRAMES:
@@ -112,8 +113,6 @@ def judge_by_pixels(cine: Cine, reader: PixelReader, stripes: Stripes | None) ->
         return _lacking(cine, "geometry", "valid position, orientation or pixel spacing")
     if cine.times_ms is None:
         return _lacking(cine, "times", "trigger times")
-    if _is_rectified(series, pattern):
-        return _other_method(cine, "CSPAMM", "pixels")
     findings = _findings(cine, whole)
     if not has_still_tissue(series, pattern):
         text = (
@@ -121,7 +120,8 @@ def judge_by_pixels(cine: Cine, reader: PixelReader, stripes: Stripes | None) ->
             "early motion may be missed. Give uncropped images if you have them."
         )
         findings.append(Finding("no_still_tissue", "warning", f"{cine.name}: {text}"))
-    return Verdict(cine, "", whole, pattern, findings)
+    cspamm = is_cspamm(series, pattern, named=cine.images[0].method == "CSPAMM")
+    return Verdict(cine, "", whole, pattern, findings, cspamm=cspamm)
 
 
 def _stripe_findings(cine: Cine, stripes: Stripes | None) -> list[Finding]:
@@ -170,28 +170,6 @@ def _findings(cine: Cine, series: Series) -> list[Finding]:
         text = f"no slice thickness; {series.thickness_mm:.2g} mm is assumed."
         found.append(Finding("thickness_assumed", "note", f"{cine.name}: {text}"))
     return found
-
-
-def _is_rectified(series: Series, pattern: Pattern) -> bool:
-    """Magnitude CSPAMM is |cos|, with harmonics of 1/3 and -1/15 and lines that stay black."""
-    late = 2 * len(series.pixels) // 3
-    if series.times_ms[late] - series.times_ms[0] < RECOVERY_MS:
-        return False
-    frames, wave = series.pixels[[0, late]], pattern.waves[0]
-    local = demodulate(frames, wave)
-    weights = still_weights(local)
-    mean = local.mean @ weights
-    first = in_phase(local) @ weights
-    second = in_phase(demodulate(frames, 2 * wave, wave), 2, local) @ weights
-    darkest = mean - 2 * first + 2 * second
-    shaped = 0.22 * mean[0] < first[0] < 0.4 * mean[0] and 0.08 < -second[0] / first[0] < 0.35
-    keeps_contrast = first[1] * mean[0] > 0.75 * first[0] * mean[1]
-    return bool(shaped and keeps_contrast and darkest[1] - darkest[0] < 0.04 * mean[0])
-
-
-def _other_method(cine: Cine, method: str, evidence: str) -> Verdict:
-    reason = f"{method}, by its {evidence}, which vndm does not read; give SPAMM grid or line tags"
-    return _unusable(cine, "method_not_read", reason)
 
 
 def _lacking(cine: Cine, code: str, what: str) -> Verdict:

@@ -42,6 +42,7 @@ def _row(verdict: Verdict, earlier: list[Verdict]) -> dict[str, Any]:
     # Of the lines, counter-clockwise from the rows of the image as it is displayed.
     angles = np.round(np.degrees(np.arctan2(waves[:, 1], waves[:, 0]))).astype(int) % 180
     notes = [one.message.removeprefix(f"{cine.name}: ").rstrip(".") for one in verdict.findings]
+    notes += ["CSPAMM"] * verdict.cspamm
     return row | {
         "status": "used",
         "tags": "grid" if len(waves) == 2 else "lines",

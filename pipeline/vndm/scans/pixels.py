@@ -21,6 +21,16 @@ class PixelReader:
 
     def read(self, image: Image) -> np.ndarray | None:
         """Rescaled pixels, bright where the signal is strong; None if they are damaged."""
+        pixels = self._rescaled(image)
+        if pixels is None or not image.signed:
+            return pixels
+        if image.imaginary is None:
+            return np.abs(pixels)
+        imaginary = self._rescaled(image.imaginary)
+        return None if imaginary is None else np.hypot(pixels, imaginary)
+
+    def _rescaled(self, image: Image) -> np.ndarray | None:
+        """The file's own values, whatever their sign."""
         decoder = self._nifti if image.encoding == "NIfTI" else self._dicom
         try:
             stored = decoder.decode(image.file, image.frame)

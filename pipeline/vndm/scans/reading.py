@@ -15,6 +15,7 @@ from vndm.core.dicom.attributes import quiet_pydicom
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.scans.cines import Cine, sort_into_cines
+from vndm.scans.cspamm import FIXED_SLICES, with_complex_parts_joined
 from vndm.scans.headers import read_images
 from vndm.scans.images import Image
 from vndm.scans.judging import (
@@ -72,7 +73,7 @@ def survey_scan(path: Path, series: str | None = None) -> Survey:
 def usable_scan(survey: Survey) -> Scan:
     findings = [*survey.findings, *(one for verdict in survey.verdicts for one in verdict.findings)]
     tagged = [
-        TaggedSeries(verdict.series, verdict.pattern, verdict.plane)
+        TaggedSeries(verdict.series, verdict.pattern, verdict.plane, verdict.cspamm)
         for verdict in survey.verdicts
         if verdict.series and verdict.pattern
     ]
@@ -80,9 +81,11 @@ def usable_scan(survey: Survey) -> Scan:
         causes = " ".join([one.message for one in findings if one.level != "note"][:3])
         raise VndmError(
             f"The scan has no tagged series that can be used, among {len(survey.verdicts)}. "
-            f"{causes or 'Export the series with SPAMM grid or line tags; a plain cine has none.'} "
+            f"{causes or 'Export the series with grid or line tags; a plain cine has none.'} "
             "`vndm check SCAN` says what each series was taken for."
         )
+    if any(one.cspamm for one in tagged):
+        findings.append(FIXED_SLICES)
     used = [verdict.cine for verdict in survey.verdicts if verdict.series]
     export = [verdict.cine for verdict in survey.verdicts]
     left_out = [
@@ -117,7 +120,7 @@ def _read_cines(contents: Contents) -> tuple[list[Cine], list[Finding]]:
             f"the scan's {len(contents.files)} file(s). Give the folder or archive as exported."
         )
     findings = [Finding("file_damaged", "warning", problem) for problem in problems]
-    return sort_into_cines(dicom + nifti), findings
+    return with_complex_parts_joined(sort_into_cines(dicom + nifti)), findings
 
 
 def _read_headers(readers: list[Callable[[], list[Image]]]) -> tuple[list[Image], int]:
@@ -173,7 +176,7 @@ def _dicom_first(verdicts: list[Verdict]) -> list[Verdict]:
 def _is_plain_cine(verdict: Verdict, reader: PixelReader) -> bool:
     cine, first = verdict.cine, verdict.cine.images[0]
     doubted = any(one.level != "note" for one in verdict.findings)
-    plain = first.component == "magnitude" and not first.other_method and not doubted
+    plain = first.component == "magnitude" and not (first.signed or first.method) and not doubted
     if not plain or cine.world_from_pixel is None or not is_usable_size(cine):
         return False
     if verdict.reason == LEFT_OUT:

@@ -58,6 +58,7 @@ class TaggedSeries:
     series: Series
     pattern: Pattern
     plane: str  # series that image the same plane share this name
+    cspamm: bool = False  # its blood turns black
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def aligned(scan: Scan, wall: StudyWall) -> MaskAlignment:
         wave = one.pattern.waves[0] @ np.linalg.inv(heart_from_pixel)[:2, :3]
         times = series.times_ms / pace_of(series.duration_ms)
         sizes = series.thickness_mm / wall.scale, float(2 * np.pi / np.linalg.norm(wave))
-        images.append(PlaneImages(series.pixels, times, heart_from_pixel, *sizes))
+        images.append(PlaneImages(series.pixels, times, heart_from_pixel, *sizes, one.cspamm))
     assert wall.ventricle
     return align_mask(wall.placement, wall.ventricle, images)
 

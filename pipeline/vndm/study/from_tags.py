@@ -54,6 +54,11 @@ def wall_from_tags(scan: Scan, lps: bool) -> StudyWall:
     """The wall through the contours that the network finds. Raises `VndmError` if it finds none."""
     from vndm.segmentation.tagged.contours import ventricle_contours  # torch is slow to load
 
+    if any(one.cspamm for one in scan.tagged):
+        raise VndmError(
+            "The ventricle cannot be found from CSPAMM tags alone, since their blood is black. "
+            "Export the short-axis cine too, or give a mask: vndm recover MASK SCAN."
+        )
     log.info("Finding the ventricle in the tagged images")
     planes = ventricle_contours(scan.tagged)
     if not (rings := short_axis_rings(planes)):
