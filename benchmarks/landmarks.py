@@ -46,8 +46,8 @@ def fitted(folder: Path, with_mask: bool) -> tuple[ImageFit, Affine]:
     else:
         wall = wall_from_tags(scan, lps=False)
     placement = wall.placement
-    start = WallEstimate.of_mask(placement.ed, WallPrior(placement.surface_sd_mm), held=False)
-    fit = fit_images(start, views_of(scan, placement, offset), TagFitSettings(), offset)
+    start = WallEstimate.of_mask(placement.ed, WallPrior(placement.surface_sd_mm), False, offset)
+    fit = fit_images(start, views_of(scan, placement, offset), TagFitSettings())
     return fit, placement.heart_from_world @ scan.tagged[0].series.world_from_pixel
 
 

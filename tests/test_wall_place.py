@@ -146,6 +146,15 @@ def test_an_earlier_result_among_a_subjects_files_is_not_its_mask(folder, fitted
     assert find_mask(tmp_path, MaskSettings()).name == "fitted_mask.nii.gz"
 
 
+def test_a_far_offset_is_kept_and_named(folder, truth, tmp_path):
+    mask = nib.load(folder / "small.nii.gz")
+    moved = mask.affine + np.outer([18, -15, 6, 0], [0, 0, 0, 1])
+    nib.save(nib.Nifti1Image(np.asarray(mask.dataobj), moved), tmp_path / "m.nii")
+    found = vndm.recover(tmp_path / "m.nii", folder / "scan")
+    np.testing.assert_allclose(found.summary["quality"]["offset_mm"], [-18, 15, -6], atol=3)
+    assert abs(mid_ecc_off(found, truth)) < 0.012 and "images_far_offset" in codes(found)
+
+
 def test_a_mask_at_fault_is_flagged_and_not_bent_to_fit(folder, tmp_path):
     mask = nib.load(folder / "small.nii.gz")
     nib.save(nib.Nifti1Image(np.asarray(mask.dataobj)[..., ::-1], mask.affine), tmp_path / "m.nii")

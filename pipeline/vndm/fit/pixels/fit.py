@@ -43,13 +43,11 @@ NEAR_WALL_MM = 3.0
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
 
-def fit_images(
-    wall: WallEstimate, views: list[View], settings: TagFitSettings, offset_mm: Vector
-) -> "ImageFit":
-    """The motion fitted to tagged images. `offset_mm` is their rough offset from the mask."""
+def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) -> "ImageFit":
+    """The motion fitted to tagged images, from this first estimate of where things lie."""
     ed = wall.modes.ed
     reference = Reference.of(ed, settings)
-    shifts = np.tile(offset_mm, (len(views), 1))
+    shifts = np.tile(wall.offset_mm, (len(views), 1))
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
     solver = Solver(reference, term.timeline, settings, not all(view.is_sax for view in views))
     with tqdm(desc="fitting the images", total=len(STEPS) + 3, disable=None, leave=False) as bar:
