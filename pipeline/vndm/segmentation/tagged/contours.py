@@ -115,7 +115,7 @@ def _candidates(
 def _contraction_mm(wall: Float[np.ndarray, "row column"], motion: Motion) -> float:
     """The wall's mean motion towards its centre, without its translation."""
     at = np.nonzero(wall)
-    weights, places, moved = wall[at] / wall.sum(), np.transpose(at), motion[:, *at].T
+    weights, places, moved = wall[at] / wall.sum(), np.transpose(at), motion[:, at[0], at[1]].T
     inward = unit(weights @ places - places)
     return float(weights @ dot(inward, moved - weights @ moved))
 
