@@ -61,8 +61,11 @@ def is_cspamm(series: Series, pattern: Pattern, named: bool) -> bool:
     late = 2 * len(series.pixels) // 3
     if series.times_ms[late] - series.times_ms[0] < RECOVERY_MS:
         return named
-    local = demodulate(series.pixels[[0, late]], pattern.waves[0])
-    weights = np.abs(local.amplitude).prod(axis=0)  # not blood, which turns black
+    local = demodulate(series.pixels[[0, 1, late]], pattern.waves[0])
+    weights = np.abs(local.amplitude[1:]).prod(axis=0)  # not blood, which turns black
     mean, amplitude = local.mean @ weights, np.abs(local.amplitude) @ weights
-    contrast, darkest = amplitude / mean, (mean - 2 * amplitude) / mean[0]
-    return bool(contrast[1] > KEPT_CONTRAST * contrast[0] and darkest[1] < darkest[0] + BRIGHTENED)
+    # With retrospective gating, the first image has the faded tags of the beat's end in it.
+    early = int((amplitude / mean)[:2].argmax())
+    contrast, darkest = amplitude / mean, (mean - 2 * amplitude) / mean[early]
+    kept = contrast[2] > KEPT_CONTRAST * contrast[early]
+    return bool(kept and darkest[2] < darkest[early] + BRIGHTENED)
