@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from vndm.core.errors import VndmError
-from vndm.paper.results.tables import paired_interval, per_subject, write_tables
+from vndm.paper.results.intervals import paired_interval
+from vndm.paper.results.tables import per_subject, write_tables
 from vndm.tags.inputs import read_tags
 
 HEAD, ROWS = "plane,tag,frame,x,y,z\n", "é a,1,0,1.5,-2.25,3\né a,1,1,1.75,-2,3\nb,1,0,4,5,6\n"
