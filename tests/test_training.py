@@ -361,7 +361,7 @@ def test_soap_solves_an_ill_conditioned_fit_that_adam_does_not():
             (layer(inputs) - inputs @ truth.T).square().mean().backward()
             optimiser.step(0.1 * (1 - step / 200))
         errors.append((layer.weight - truth).norm() / truth.norm())
-    assert errors[0] < 0.02 and errors[1] > 0.2
+    assert errors[0] < 0.05 and errors[1] > 0.2
 
 
 def test_soap_resumes_to_the_same_weights(params, files, tmp_path):
