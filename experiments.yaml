@@ -21,7 +21,7 @@ table1-shortening:
 
 table1-paper:
   like: table1-shortening
-  cpu_minutes: 80
+  cpu_minutes: 110
   params:
     run: [paper_network]
     evaluate: {reference: paper_network}
