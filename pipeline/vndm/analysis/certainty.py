@@ -25,10 +25,11 @@ class Spread:
     twist_deg: np.ndarray
     cavity_ml: np.ndarray
     mostly_prior: np.ndarray  # (segment,)
+    levels: np.ndarray  # (frame, level, measure)
 
     @classmethod
     def unknown(cls, frames: int) -> "Spread":
-        segments, whole, twist, cavity = (
-            np.full((frames, *shape), np.nan) for shape in ((17, 4), (3,), (), ())
+        segments, whole, twist, cavity, levels = (
+            np.full((frames, *shape), np.nan) for shape in ((17, 4), (3,), (), (), (3, 4))
         )
-        return cls(segments, whole, twist, cavity, np.zeros(17, bool))
+        return cls(segments, whole, twist, cavity, np.zeros(17, bool), levels)

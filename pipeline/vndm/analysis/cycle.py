@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from vndm.analysis.strain import COMPONENTS
+
 # The sign of each strain in a wall that contracts.
 CONTRACTION = {"ecc": -1, "ell": -1, "err": 1}
 # Early filling is over, and the atrium has yet to beat, at about this multiple of the time of ES.
@@ -52,6 +54,18 @@ def strain_measures(
         f"time_to_peak_{name}_ms": times[fullest] * known,
         f"frames_to_peak_{name}": fullest * known,
     }
+
+
+def over_cycle(
+    curves: dict[str, np.ndarray], sds: np.ndarray, es: int, times_ms: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Every measure of every curve. The last axis of `sds` starts with COMPONENTS."""
+    measures: dict[str, np.ndarray] = {}
+    for axis, name in enumerate(COMPONENTS):
+        measures |= strain_measures(name, curves[name], sds[..., axis], es, times_ms)
+    for name, curve in curves.items():
+        measures |= {f"es_{name}": curve[es], f"peak_{name}": peak(curve)}
+    return measures
 
 
 def untwisting_rate(twist_deg: np.ndarray, es: int, times_ms: np.ndarray | None) -> float:

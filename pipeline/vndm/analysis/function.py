@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from vndm.analysis.certainty import Coverage, Spread
-from vndm.analysis.cycle import at_peak, dyssynchrony, peak, strain_measures, untwisting_rate
-from vndm.analysis.means import pooled, strain_means
-from vndm.analysis.segments import APICAL, BASAL, SEGMENTS, segment_of, segment_weights
+from vndm.analysis.cycle import at_peak, dyssynchrony, over_cycle, peak, untwisting_rate
+from vndm.analysis.means import regional, strain_means
+from vndm.analysis.segments import IN_REGION, segment_of, segment_weights
 from vndm.analysis.strain import (
     COMPONENTS,
     SHEARS,
     cell_means,
     cell_tensors,
+    cell_thickness,
     directions_in_cells,
     in_plane_radial_strains,
     to_engineering,
@@ -24,6 +25,8 @@ from vndm.geometry.rings import point_rotation_deg
 
 __all__ = ["Coverage", "Function", "Spread", "analyse"]
 
+MUSCLE_G_PER_ML = 1.05
+
 
 @dataclass(frozen=True)
 class Function:
@@ -32,8 +35,10 @@ class Function:
     cell_segment: np.ndarray  # (layer, u, v)
     cell_strain: np.ndarray  # (frame, layer, u, v, component)
     segment_curves: dict[str, np.ndarray]  # each (frame, segment)
-    global_curves: dict[str, np.ndarray]  # each (frame,)
+    region_curves: dict[str, np.ndarray]  # each (frame, region)
     segment_rotation_deg: np.ndarray  # (frame, segment)
+    region_rotation_deg: np.ndarray  # (frame, region)
+    thickness_ed_mm: np.ndarray  # (segment,)
     twist_deg: np.ndarray
     twist_length_mm: float
     cavity_ml: np.ndarray
@@ -47,6 +52,15 @@ class Function:
     spread: Spread
 
     @property
+    def global_curves(self) -> dict[str, np.ndarray]:
+        """Each (frame,), over the known segments among 1-16."""
+        return {name: curves[:, 0] for name, curves in self.region_curves.items()}
+
+    @property
+    def wall_mass_g(self) -> float:
+        return MUSCLE_G_PER_ML * self.wall_ed_ml
+
+    @property
     def segment_strain(self) -> np.ndarray:
         """(frame, segment, component)"""
         return np.stack([self.segment_curves[name] for name in COMPONENTS], axis=-1)
@@ -58,15 +72,7 @@ class Function:
 
     def segment_measures(self) -> dict[str, np.ndarray]:
         """One value per segment for each measure over the cycle."""
-        return self._over_cycle(self.segment_curves, self.spread.segments)
-
-    def _over_cycle(self, curves: dict[str, np.ndarray], sds: np.ndarray) -> dict[str, np.ndarray]:
-        measures: dict[str, np.ndarray] = {}
-        for axis, name in enumerate(COMPONENTS):
-            measures |= strain_measures(name, curves[name], sds[..., axis], self.es, self.times_ms)
-        for name, curve in curves.items():
-            measures |= {f"es_{name}": curve[self.es], f"peak_{name}": peak(curve)}
-        return measures
+        return over_cycle(self.segment_curves, self.spread.segments, self.es, self.times_ms)
 
     def summary(self) -> dict[str, Any]:
         """Flat, and None for what is unknown."""
@@ -86,7 +92,7 @@ class Function:
             "peak_torsion_deg_per_cm_sd": twist_sd / self.twist_length_mm * 10,
             "esv_ml_sd": esv_sd,
             "ef_percent_sd": 100 * esv_sd / self.edv_ml,
-            **self._over_cycle(self.global_curves, self.spread.whole),
+            **over_cycle(self.global_curves, self.spread.whole, self.es, self.times_ms),
             "untwisting_rate_deg_per_s": untwisting_rate(self.twist_deg, self.es, self.times_ms),
             "dyssynchrony_ms": dyssynchrony(segments["time_to_peak_ecc_ms"]),
             "dyssynchrony_frames": dyssynchrony(segments["frames_to_peak_ecc"]),
@@ -118,25 +124,31 @@ def analyse(
     in_cells = directions_in_cells(reference)
     tensors = np.stack([cell_tensors(wall, in_cells) for wall in walls])
     in_plane = in_plane_radial_strains(walls, reference)
-    segments, whole = strain_means(tensors, in_plane, weights, seen)
+    segments, regions = strain_means(tensors, in_plane, weights, seen)
     segment = segment_of(reference, cell_means(reference), rv_insertion)
     cells = np.where(seen[segment - 1, :3], np.moveaxis(tensors[:, :3], 1, -1), np.nan)
-    rotation, twist, length = _turning(walls, reference, weights, known)
+    rotation, region_rotation, length = _turning(walls, reference, weights, seen[:, 3])
+    twist = (region_rotation[:, 3] - region_rotation[:, 1]) * (1 if known.twist else np.nan)
+    thickness = _thickness(reference, weights) * scale
     cavity, wall = _volumes_ml(np.concatenate([reference[None], walls])) * scale**3
     volumes_known = 1.0 if known.volumes else np.nan
     function = Function(
         cell_segment=segment,
         cell_strain=cells,
         segment_curves=segments,
-        global_curves=whole,
+        region_curves=regions,
         segment_rotation_deg=rotation,
+        region_rotation_deg=region_rotation,
+        thickness_ed_mm=np.where(known.ed_volumes | seen.any(axis=1), thickness, np.nan),
         twist_deg=twist,
         twist_length_mm=length * scale,
         cavity_ml=cavity[1:] * volumes_known,
         wall_ml=wall[1:] * volumes_known,
         edv_ml=float(cavity[0]) if known.ed_volumes else np.nan,
         wall_ed_ml=float(wall[0]) if known.ed_volumes else np.nan,
-        es=_end_systole([cavity[1:] * volumes_known, whole["ecc"], whole["ell"], cavity[1:]]),
+        es=_end_systole(
+            [cavity[1:] * volumes_known, regions["ecc"][:, 0], regions["ell"][:, 0], cavity[1:]]
+        ),
         times_ms=None if times_ms is None else np.asarray(times_ms, float),
         engineering=False,
         scale=scale,
@@ -157,17 +169,21 @@ def _volumes_ml(walls: Trajectory) -> np.ndarray:
 
 
 def _turning(
-    walls: Trajectory, reference: Wall, weights: np.ndarray, known: Coverage
+    walls: Trajectory, reference: Wall, weights: np.ndarray, seen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The segments' rotation, the twist, and the length that it is measured over."""
-    volume, seen = weights.sum(axis=(1, 2, 3)), np.asarray(known.segments, bool)[:, 3]
+    """The rotation of segments and of regions, and the length that twist is measured over."""
+    volume = weights.sum(axis=(1, 2, 3))
     turned = cell_means(point_rotation_deg(reference, walls)[..., None])[..., 0]
     rotation = np.tensordot(turned, weights, ((1, 2, 3), (1, 2, 3))) / volume
     height = np.tensordot(weights, cell_means(reference)[..., 2], 3) / volume
-    apex, base = (volume * seen * np.isin(SEGMENTS, ring) for ring in (APICAL, BASAL))
-    twist = (pooled(rotation, apex) - pooled(rotation, base)) * (1 if known.twist else np.nan)
-    length = float(pooled(height, base) - pooled(height, apex))
-    return np.where(seen, rotation, np.nan), twist, length
+    _, base, _, apex = regional(height[None], volume * seen)[0]
+    return np.where(seen, rotation, np.nan), regional(rotation, volume * seen), float(base - apex)
+
+
+def _thickness(reference: Wall, weights: np.ndarray) -> np.ndarray:
+    """Each segment's mean thickness, weighted by the wall's area."""
+    areas = np.tensordot(weights, 1 / cell_thickness(reference).sum(axis=0), 2).sum(axis=1)
+    return weights.sum(axis=(1, 2, 3)) / areas
 
 
 def _known_spread(spread: Spread, known: Coverage, scale: float) -> Spread:
@@ -178,6 +194,7 @@ def _known_spread(spread: Spread, known: Coverage, scale: float) -> Spread:
         np.where(known.twist, spread.twist_deg, np.nan),
         np.where(known.volumes, spread.cavity_ml * scale**3, np.nan),
         np.asarray(spread.mostly_prior, bool),
+        np.where(IN_REGION[1:] @ seen, spread.levels, np.nan),
     )
 
 
@@ -193,11 +210,13 @@ def _as_engineering(green: Function) -> Function:
     segment_sds = green.spread.segments.copy()
     segment_sds[..., :3] /= stretch(green.segment_strain)
     whole_sds = green.spread.whole / stretch(green.global_strain)
+    level_sds = green.spread.levels.copy()
+    level_sds[..., :3] /= stretch(np.stack([green.region_curves[c][:, 1:] for c in COMPONENTS], -1))
     return replace(
         green,
         cell_strain=to_engineering(green.cell_strain),
         segment_curves=converted(green.segment_curves),
-        global_curves=converted(green.global_curves),
+        region_curves=converted(green.region_curves),
         engineering=True,
-        spread=replace(green.spread, segments=segment_sds, whole=whole_sds),
+        spread=replace(green.spread, segments=segment_sds, whole=whole_sds, levels=level_sds),
     )

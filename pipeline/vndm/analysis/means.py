@@ -1,7 +1,8 @@
-"""Every per-frame measure of the cells, averaged over segments and over the whole wall."""
+"""Every per-frame measure of the cells, averaged over segments, levels and the whole wall."""
 
 import numpy as np
 
+from vndm.analysis.segments import IN_REGION
 from vndm.analysis.strain import COMPONENTS, IN_PLANE, PRINCIPAL, SHEARS, principal_strains
 
 DEPTHS = ("endo", "mid", "epi")
@@ -20,6 +21,11 @@ def pooled(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return values @ weights / (weights.sum() or np.nan)
 
 
+def regional(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(frame, region): the weighted means of (frame, segment) values over each of REGIONS."""
+    return np.stack([pooled(np.nan_to_num(values), weights * own) for own in IN_REGION], axis=1)
+
+
 def _depth_shares(layers: int) -> np.ndarray:
     """(third of the wall, layer of cells): how much of the wall's depth they have in common."""
     thirds, cells = np.linspace(0, 1, 4)[:, None], np.linspace(0, 1, layers + 1)
@@ -29,7 +35,7 @@ def _depth_shares(layers: int) -> np.ndarray:
 def strain_means(
     tensors: np.ndarray, in_plane: np.ndarray, weights: np.ndarray, known: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Each of NEEDS as (frame, segment), and as (frame,) over the known segments among 1-16."""
+    """Each of NEEDS as (frame, segment), and as (frame, region) over the known segments."""
     frames, _, layers = tensors.shape[:3]
     cells = dict(zip([*COMPONENTS, *SHEARS], tensors.swapaxes(0, 1), strict=True))
     principal = np.stack([principal_strains(now) for now in tensors], axis=1)
@@ -40,11 +46,11 @@ def strain_means(
         for name, values in cells.items()
     }  # (layer, frame, segment)
     shares = {"": np.ones(layers)} | dict(zip(DEPTHS, _depth_shares(layers), strict=True))
-    segments, whole = {}, {}
+    segments, regions = {}, {}
     for name, needs in NEEDS.items():
         source, depth = (name, "") if name in cells else name.split("_")
         volume, seen = shares[depth] @ by_layer.sum(axis=1), known[:, needs].all(axis=1)
         means = np.tensordot(shares[depth], sums[source], 1) / np.where(volume > 0, volume, 1)
         segments[name] = np.where(seen & (volume > 0), means, np.nan)
-        whole[name] = pooled(means[:, :16], (volume * seen)[:16])
-    return segments, whole
+        regions[name] = regional(means, volume * seen)
+    return segments, regions

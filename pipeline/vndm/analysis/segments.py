@@ -7,6 +7,10 @@ from vndm.core.arrays import Vector, Wall
 
 SEGMENTS = np.arange(1, 18)
 BASAL, MID, APICAL = range(1, 7), range(7, 13), range(13, 17)
+LEVELS = {"basal": BASAL, "mid": MID, "apical": APICAL}
+REGIONS = {"global": range(1, 17), **LEVELS}
+IN_REGION = np.array([np.isin(SEGMENTS, own) for own in REGIONS.values()])  # (region, segment)
+INSERTION_TURN = 1 / 12  # the border of the anterior and anteroseptal segments
 _SIX = ("anterior", "anteroseptal", "inferoseptal", "inferior", "inferolateral", "anterolateral")
 NAMES = (
     *(f"{level} {side}" for level in ("basal", "mid") for side in _SIX),
@@ -15,26 +19,29 @@ NAMES = (
 )
 
 
+def _height(ed: Wall, points: np.ndarray) -> np.ndarray:
+    """Above the plane of the base, along z."""
+    rim = ed[:, -1].reshape(-1, 3)
+    tilt = np.linalg.lstsq(np.column_stack([rim[:, :2], np.ones(len(rim))]), rim[:, 2])[0]
+    return points[..., 2] - points[..., :2] @ tilt[:2] - tilt[2]
+
+
+def turn_of(ed: Wall, points: np.ndarray) -> np.ndarray:
+    """The angle about the wall's centre line from anterior (+x) to the septum (-y), in turns."""
+    centres = ed.mean(axis=(0, 2))
+    heights, own = _height(ed, centres), _height(ed, points)
+    x, y = (points[..., a] - np.interp(own, heights, centres[:, a]) for a in (0, 1))
+    return np.arctan2(-y, x) / (2 * np.pi)
+
+
 def segment_of(ed: Wall, points: np.ndarray, rv_insertion: Vector | None = None) -> np.ndarray:
     """Thirds of the cavity's length, parallel to the base; the cap lies beyond the cavity's tip.
 
     `rv_insertion` puts the border of the anterior and anteroseptal segments at that point.
     """
-    centres = ed.mean(axis=(0, 2))
-    rim = ed[:, -1].reshape(-1, 3)
-    tilt = np.linalg.lstsq(np.column_stack([rim[:, :2], np.ones(len(rim))]), rim[:, 2])[0]
-
-    def height(at: np.ndarray) -> np.ndarray:
-        return at[..., 2] - at[..., :2] @ tilt[:2] - tilt[2]
-
-    def turn_of(at: np.ndarray) -> np.ndarray:
-        """From anterior (+x) towards the septum (-y), in turns."""
-        x, y = (at[..., a] - np.interp(height(at), height(centres), centres[:, a]) for a in (0, 1))
-        return np.arctan2(-y, x) / (2 * np.pi)
-
-    level, turn = 1 - height(points) / height(ed[0, 0, 0]), turn_of(points)
+    level, turn = 1 - _height(ed, points) / _height(ed, ed[0, 0, 0]), turn_of(ed, points)
     if rv_insertion is not None:
-        turn = turn - turn_of(np.asarray(rv_insertion, float)) + 1 / 12
+        turn = turn - turn_of(ed, np.asarray(rv_insertion, float)) + INSERTION_TURN
     sixth, quarter = (np.round(turn * parts).astype(int) % parts for parts in (6, 4))
     return np.select(
         [level > 2 / 3, level > 1 / 3, level > 0], [1 + sixth, 7 + sixth, 13 + quarter], 17

@@ -34,6 +34,12 @@ def cell_volumes(wall: np.ndarray) -> np.ndarray:
     return np.abs(cofactors(cell_edges(wall))[1])
 
 
+def cell_thickness(wall: Wall) -> np.ndarray:
+    """The distance between each cell's inner and outer face, along their normal."""
+    around, along, across = np.moveaxis(cell_edges(wall), -1, 0)
+    return np.abs(dot(across, unit(np.cross(around, along))))
+
+
 def cell_directions(reference: Wall) -> np.ndarray:
     """Circumferential, longitudinal and radial unit vectors, as the columns of a 3 x 3 matrix.
 

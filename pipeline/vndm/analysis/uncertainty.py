@@ -6,7 +6,7 @@ Each measure is made linear in the controls, on a coarse mesh; see docs/method.m
 import numpy as np
 
 from vndm.analysis.certainty import Spread
-from vndm.analysis.segments import APICAL, BASAL, SEGMENTS, segment_weights
+from vndm.analysis.segments import IN_REGION, segment_weights
 from vndm.analysis.strain import cell_edges, cell_means, directions_in_cells
 from vndm.core.arrays import Points, Vector, dot, unit
 from vndm.fit.model.motion import Motion
@@ -22,11 +22,11 @@ SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
 ONE_VIEW = 0.08  # motion through the planes is then assumed
 BARELY_SEEN = 0.12  # of the peak
 SHARED_BY_SEGMENTS = 0.5  # the share of those errors that a mean over the wall keeps
+LEVEL_OVER_WHOLE = 2  # in variance: a level has fewer segments for them to average out over
 MOSTLY_PRIOR = 0.5  # the share of the prior's variance that is left
 USELESS_ECC_SD = 0.025
 UNMODELLED_PATH, PATH_PER_MASK_MM = 0.004, 0.008
 MEAN_OVER_RMS = 0.9  # of the length of a normal vector
-GROUPS = (range(1, 17), APICAL, BASAL)
 
 
 class _Linearised:
@@ -87,9 +87,8 @@ class _Linearised:
         return (by_corner.T @ opposite.reshape(len(inner), -1, 3)).reshape(len(inner), -1) / 6000
 
     def pooling(self, seen: np.ndarray) -> np.ndarray:
-        """(group, segment, measure): the weights of the means over GROUPS."""
-        members = np.array([np.isin(SEGMENTS, group) for group in GROUPS])
-        weights = (members * self.volumes)[..., None] * seen
+        """(region, segment, measure): the weights of the means over each region."""
+        weights = (IN_REGION * self.volumes)[..., None] * seen
         return weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
 
 
@@ -117,9 +116,10 @@ def spread_of(
     beyond = size**2 * (UNMODELLED**2 + (PER_MASK_MM * surface_sd_mm) ** 2)
     beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
     fitted = _variance(motion, loadings)
-    whole, apical, basal = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
+    regions = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
-    twist = _variance(motion, apical - basal)[:, 3] + 2 * shared[1:, :, 3].sum(axis=0)
+    shared[1:] *= LEVEL_OVER_WHOLE
+    twist = _variance(motion, regions[3] - regions[1])[:, 3] + shared[[1, 3], :, 3].sum(axis=0)
     # The posterior takes every frame to be seen in the same places, and every tag to be right.
     peak_mm = np.linalg.norm(linear.walls - linear.ed, axis=-1).mean(axis=(1, 2, 3)).max()
     doubt = np.hypot(BARELY_SEEN * motion.barely_seen, motion.disputed_mm / (peak_mm + 1e-6))
@@ -132,17 +132,19 @@ def spread_of(
     swelling = ((1 + 2 * values[..., 2]) * motion.volume_sds[:, None]) ** 2
     swelling += (SLIDING_MISSED * linear.sheared_err()) ** 2
     beyond[..., 2] += swelling
-    shared[0, :, 2] += swelling @ pooling[0, :, 2]
+    shared[..., 2] += pooling[..., 2] @ swelling.T
+    by_region = np.sqrt(_variance(motion, regions.swapaxes(0, 1)) + shared.swapaxes(0, 1))
     twist += (guessed[:, :16, 3].mean(axis=1) * (np.asarray(motion.disputed_mm) > 0)) ** 2
     cavity = _variance(motion, _loadings(motion, linear.cavity_rows()))
     cavity += _surface_ml(linear, np.hypot(surface_sd_mm, motion.disputed_mm)) ** 2
     es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
     return Spread(
         np.sqrt(fitted + beyond),
-        np.sqrt(_variance(motion, whole) + shared[0])[:, :3],
+        by_region[:, 0, :3],
         np.sqrt(twist),
         np.sqrt(cavity),
         _mostly_prior(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0]),
+        by_region[:, 1:],
     )
 
 
