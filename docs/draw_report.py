@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-ONE_ROW = "#films { grid-template-columns: repeat(6, 1fr) }"
+ONE_ROW = "#films { grid-template-columns: repeat(6, 1fr) } .save, .curve { display: none }"
 
 with sync_playwright() as playwright:
     browser = playwright.chromium.launch(

@@ -5,20 +5,11 @@ from typing import Any
 import numpy as np
 
 from vndm.analysis.function import Function
-from vndm.analysis.means import pooled
-from vndm.analysis.segments import APICAL, BASAL, MID, NAMES, SEGMENTS
+from vndm.analysis.segments import APICAL, BASAL, LEVELS, MID, NAMES
+from vndm.reporting import palette
+from vndm.reporting.palette import PRIOR_COLOUR, RAMP, REGION_COLOURS, STRAINS, UNKNOWN_COLOUR, Z95
 
-Z95 = 1.96
-# Title, and the strain at which the colours end. Normal contraction is blue in all three.
-STRAINS = {
-    "ecc": ("Circumferential (Ecc)", -0.3),
-    "ell": ("Longitudinal (Ell)", -0.3),
-    "err": ("Radial (Err)", 0.9),
-}
-RAMP = [(165, 0, 38), (249, 142, 82), (255, 255, 191), (142, 193, 220), (49, 54, 149)]
-UNKNOWN_COLOUR, PRIOR_COLOUR = "#e4e6ea", "#b9bdc4"
-LEVELS = {"apical": (APICAL, "#c8551b"), "mid": (MID, "#2c8454"), "basal": (BASAL, "#1f4e8c")}
-# The plotting area, within an image of 320 x 200.
+# The plotting area, within an image of 320 x 200 below its title.
 LEFT, RIGHT, TOP, BOTTOM = 44, 310, 8, 166
 RING_WIDTH = 34
 
@@ -45,13 +36,16 @@ def _wedges() -> list[tuple[str, complex]]:
     return [*wedges, (f"M{arc(r, 1, -1, 0)}L{arc(r, -1, 1, 0)}Z", 0j)]
 
 
-def bullseyes(function: Function, few_tags: list[int]) -> list[dict[str, Any]]:
+def bullseyes(function: Function, summary: dict[str, Any]) -> list[dict[str, Any]]:
     charts, wedges = [], _wedges()
+    few, unmeasured = palette.few_tags(summary), palette.unmeasured(summary)
     for axis, (name, (title, end)) in enumerate(STRAINS.items()):
+        values = np.where(unmeasured, np.nan, function.segment_curves[name][function.es])
+        sds = np.where(unmeasured, np.nan, function.spread.segments[function.es, :, axis])
         segments = []
         for at, (outline, centre) in enumerate(wedges):
-            value = function.segment_curves[name][function.es, at]
-            known, prior = np.isfinite(value), function.spread.mostly_prior[at]
+            value, prior = values[at], function.spread.mostly_prior[at]
+            known = np.isfinite(value)
             grey = PRIOR_COLOUR if known else UNKNOWN_COLOUR
             coloured = known and not prior
             segments.append(
@@ -60,13 +54,14 @@ def bullseyes(function: Function, few_tags: list[int]) -> list[dict[str, Any]]:
                     "outline": outline,
                     "centre": centre,
                     "value": value,
-                    "sd": function.spread.segments[function.es, at, axis],
+                    "sd": sds[at],
                     "fill": _colour(value / end) if coloured else grey,
                     "dark": coloured and not 0.14 < value / end < 0.86,
-                    "hatched": known and at + 1 in few_tags,
+                    "hatched": known and few[at],
+                    "caveat": "mostly prior" if prior else "few tags" if few[at] else "",
                 }
             )
-        charts.append({"title": title, "end": end, "segments": segments})
+        charts.append({"name": name, "title": title, "end": end, "segments": segments})
     return charts
 
 
@@ -77,7 +72,7 @@ def _ticks(low: float, high: float, least_step: float = 0) -> np.ndarray:
 
 
 def _chart(title: str, x: np.ndarray, es: int, lines: list[dict[str, Any]]) -> dict[str, Any]:
-    """Each line has `y`, and may have `sd`, `colour` and `label`. One with no colour is faint."""
+    """Each line has `y` and `region`, and may have `sd`. One with a `segment` is faint."""
     lines = [line for line in lines if np.isfinite(line["y"]).all()]
     if not lines:
         return {"title": title, "lines": []}
@@ -98,8 +93,8 @@ def _chart(title: str, x: np.ndarray, es: int, lines: list[dict[str, Any]]) -> d
 
     drawn = [
         {
-            "colour": line.get("colour"),
-            "label": line.get("label"),
+            "colour": REGION_COLOURS[line["region"]],
+            "segment": line.get("segment"),
             "points": points(x, line["y"]),
             "band": points(np.r_[x, x[::-1]], np.r_[a, b[::-1]]) if (b > a).any() else None,
         }
@@ -108,31 +103,33 @@ def _chart(title: str, x: np.ndarray, es: int, lines: list[dict[str, Any]]) -> d
     return {
         "title": title,
         "lines": drawn,
+        "key": {n: c for n, c in REGION_COLOURS.items() if n in {x["region"] for x in lines}},
         "es": across(x[es]),
         "x_ticks": [(across(tick), f"{tick:g}") for tick in _ticks(x[0], last, least_step=1)],
         "y_ticks": [(down(tick), f"{tick:g}") for tick in _ticks(low, high)],
     }
 
 
-def curves(function: Function, x: np.ndarray) -> list[dict[str, Any]]:
-    spread, blue = function.spread, LEVELS["basal"][1]
-    charts: dict[str, list[dict[str, Any]]] = {}
+def curves(function: Function, summary: dict[str, Any], x: np.ndarray) -> dict[str, dict[str, Any]]:
+    """The chart of each strain, of `rotation`, of `twist` and of `volume`."""
+    spread, charts = function.spread, {}
+    shown = np.flatnonzero(~(spread.mostly_prior | palette.unmeasured(summary))) + 1
+    level_of = {number: level for level, own in LEVELS.items() for number in own} | {17: "apical"}
     for axis, (name, (title, _)) in enumerate(STRAINS.items()):
-        segments = function.segment_curves[name].T[:16][~spread.mostly_prior[:16]]
-        whole = {"y": function.global_curves[name], "sd": spread.whole[:, axis], "colour": blue}
-        charts[title] = [*({"y": curve} for curve in segments), whole]
-    rotation = function.segment_rotation_deg
-    seen = np.isfinite(rotation[0])
-    charts["Rotation (°)"] = [
-        {
-            "y": pooled(np.nan_to_num(rotation), seen * np.isin(SEGMENTS, ring)),
-            "colour": colour,
-            "label": label,
-        }
-        for label, (ring, colour) in LEVELS.items()
+        lines = [
+            {"y": function.segment_curves[name][:, n - 1], "region": level_of[n], "segment": n}
+            for n in shown.tolist()
+        ]
+        whole = {"y": function.global_curves[name], "sd": spread.whole[:, axis], "region": "global"}
+        charts[name] = _chart(title, x, function.es, [*lines, whole])
+    lines = [
+        {"y": function.region_rotation_deg[:, at + 1], "region": level}
+        for at, level in enumerate(LEVELS)
     ]
-    charts["Twist (°)"] = [{"y": function.twist_deg, "sd": spread.twist_deg, "colour": blue}]
-    charts["Cavity volume (ml)"] = [
-        {"y": function.cavity_ml, "sd": spread.cavity_ml, "colour": blue}
-    ]
-    return [_chart(title, x, function.es, lines) for title, lines in charts.items()]
+    charts["rotation"] = _chart("Rotation (°)", x, function.es, lines)
+    for name, title, y, sd in (
+        ("twist", "Twist (°)", function.twist_deg, spread.twist_deg),
+        ("volume", "Cavity volume (ml)", function.cavity_ml, spread.cavity_ml),
+    ):
+        charts[name] = _chart(title, x, function.es, [{"y": y, "sd": sd, "region": "global"}])
+    return charts

@@ -9,6 +9,15 @@ async function unpack(text) {
   return values;
 }
 
+// Enter and Space act as on a button; every other key keeps its meaning.
+function onPress(element, act) {
+  element.addEventListener("keydown", event => {
+    if (event.key !== "Enter" && event.key !== " ") return;
+    event.preventDefault();
+    act();
+  });
+}
+
 // A cleared context, with as many pixels as the screen gives the canvas.
 function freshContext(canvas) {
   canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);

@@ -52,7 +52,7 @@ async function showFilms(films, startMs) {
       draw();
       figure.scrollIntoView({block: "nearest"});
     };
-    canvas.onkeydown = event => event.key === "Enter" && canvas.onclick();
+    onPress(canvas, canvas.onclick);
   });
   slider.max = clock.length - 1;
   slider.value = nearest(clock, startMs);

@@ -77,15 +77,25 @@ async function showWall(scene) {
     byId("colours-end").textContent = scene.ends[choice.selectedIndex];
   }
 
+  function rotate(right, down) {
+    turn -= right;
+    tilt = Math.min(Math.max(tilt + down, -Math.PI / 2), Math.PI / 2);
+    draw();
+  }
+
+  canvas.addEventListener("keydown", event => {
+    const step = {ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1]}[event.key];
+    if (!step) return;
+    event.preventDefault();
+    rotate(0.15 * step[0], 0.15 * step[1]);
+  });
   let held = null;
   canvas.onpointerdown = event => { held = event; canvas.setPointerCapture(event.pointerId); };
   canvas.onpointerup = canvas.onpointercancel = () => { held = null; };
   canvas.onpointermove = event => {
     if (!held) return;
-    turn -= (event.clientX - held.clientX) / 100;
-    tilt = Math.min(Math.max(tilt + (event.clientY - held.clientY) / 100, -Math.PI / 2), Math.PI / 2);
+    rotate((event.clientX - held.clientX) / 100, (event.clientY - held.clientY) / 100);
     held = event;
-    draw();
   };
   choice.onchange = outer.onchange = draw;
   makePlayer(byId("play"), slider, draw);
