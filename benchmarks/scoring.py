@@ -15,12 +15,12 @@ import pandas as pd
 import vndm
 from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel
-from vndm.reporting.result import Recovery
+from vndm.reporting.result import StudyResult
 
 STRAINS = ["ecc", "ell", "err"]
 
 
-def path_error_mm(result: Recovery, truth_file: Path) -> float:
+def path_error_mm(result: StudyResult, truth_file: Path) -> float:
     """The mean over the points, and over frames 1 and later."""
     assert result.points is not None
     truth = pd.read_csv(truth_file, dtype={"point": str}).query("frame > 0")
@@ -29,13 +29,13 @@ def path_error_mm(result: Recovery, truth_file: Path) -> float:
     return float(np.linalg.norm(found - truth, axis=1).mean())
 
 
-def largest_shift_mm(result: Recovery) -> float:
+def largest_shift_mm(result: StudyResult) -> float:
     planes = result.summary["quality"]["planes"]
     return max(float(np.linalg.norm(plane["shift_mm"])) for plane in planes)
 
 
 def strain_scores(
-    result: Recovery, es: int, whole: np.ndarray, segments: np.ndarray, twist_deg: float
+    result: StudyResult, es: int, whole: np.ndarray, segments: np.ndarray, twist_deg: float
 ) -> dict[str, float]:
     """Errors at ES, against true global strains and those of segments 1-16."""
     function = result.function

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from vndm.geometry.primitive import ellipsoid
 from vndm.paper.results import drawing
-from vndm.paper.results.strain_figures import draw_bullseye
+from vndm.reporting.plots import draw_bullseye
 
 figure, ((side, across, segments),) = drawing.panels(1, 3, (3.5, 3.7))
 inner, outer = (

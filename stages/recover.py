@@ -24,6 +24,7 @@ def main(name: str) -> None:
         rv_insertion=study.rv_insertion,
         cine=study.cine,
         keep_wall=study.keep_wall,
+        name=name,
     )
 
 

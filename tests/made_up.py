@@ -5,9 +5,11 @@ import pandas as pd
 
 from tests.helpers import bullet
 from vndm.analysis.function import Coverage, Spread, analyse
+from vndm.analysis.slices import slice_strain
 from vndm.core.records import stamp
 from vndm.geometry.mesh import interpolate_layers
-from vndm.reporting.result import Film, Recovery
+from vndm.reporting.recovery import NewRecovery
+from vndm.reporting.result import Film
 
 MARKUP = "<img src=x onerror=alert(1)></script>"
 
@@ -25,7 +27,8 @@ def even_spread(frames):
     segments = np.tile([0.01, 0.02, 0.05, 0.5], (frames, 17, 1))
     growing = np.linspace(1, 2, frames)
     whole = growing[:, None] * [0.004, 0.006, 0.02]
-    return Spread(segments, whole, 0.3 * growing, 2 * growing, np.arange(17) == 16)
+    prior, levels = np.arange(17) == 16, 0.7 * segments[:, :3]
+    return Spread(segments, whole, 0.3 * growing, 2 * growing, prior, levels)
 
 
 def mid_slice_only():
@@ -65,6 +68,7 @@ def recovery(frames=8, grid=(14, 16), films=(), timed=True, scale=1.0, views=("S
     ]
     quality = dict.fromkeys(["residual_mm", "held_out_error_mm", "noise_mm"])
     quality |= {"mask": "made up", "mask_fit_mm": 0.4 * scale, "segments_with_few_tags": [13, 17]}
+    quality["tags_per_segment"] = [9] * 12 + [3, 9, 9, 9, 3]
     summary = {
         **stamp("summary", "world"),
         "method": "tag_fit",
@@ -74,8 +78,10 @@ def recovery(frames=8, grid=(14, 16), films=(), timed=True, scale=1.0, views=("S
         "quality": quality | {"planes": planes, "offset_mm": [0.5, 0, 2], "weak_frames": [6, 7]},
         "warnings": [*(finding["message"] for finding in findings), "Without a code."],
         "findings": findings,
+        "wall_mass_g": function.wall_mass_g,
     }
     row = {"plane": "=sax", "tag": 0, "frame": 0, "x": 0.123456, "y": 0.0, "z": 0.0, "time_ms": 30}
     heart_from_world = np.diag([1 / scale] * 3 + [1])
-    extras = reference * scale, times, pd.DataFrame([row]), list(films)
-    return Recovery(walls * scale, None, summary, function, heart_from_world, *extras)
+    slices = {"=sax": slice_strain(walls, reference, np.zeros(3), np.array([0, 0, 1.0]))}
+    extras = reference * scale, times, pd.DataFrame([row]), list(films), None, True, slices
+    return NewRecovery(walls * scale, None, summary, function, heart_from_world, *extras)

@@ -158,7 +158,7 @@ def test_one_slice_gives_only_what_it_shows():
     middle = table.index.isin(range(7, 13))
     assert table.loc[middle, shown].notna().all(axis=None)
     assert table[~middle].isna().all(axis=None) and table.drop(columns=shown).isna().all(axis=None)
-    segments = result.segments.drop(columns=["segment", "name", "mostly_prior"])
+    segments = result.segments.drop(columns=["segment", "name", "mostly_prior", "thickness_ed_mm"])
     assert segments.notna().any(axis=1).tolist() == mid_slice_only().segments[:, 0].tolist()
     numbers = {key for key, value in result.function.summary().items() if isinstance(value, float)}
     others = {"edv_ml", "wall_ed_ml", "dyssynchrony_ms", "dyssynchrony_frames", "es_time_ms"}

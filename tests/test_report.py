@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,8 @@ def test_a_light_result_is_small_and_can_be_replaced(result, out, tmp_path):
     check_destination(out, [])
     write_result(result, tmp_path / "out", "", light=True)
     names = {path.name for path in (tmp_path / "out").glob("[!.]*")}
-    assert names == {"report.html", "segments.csv", "strain.csv", "summary.json", "tags.csv"}
+    tables = {f"{n}.csv" for n in ("strain", "segments", "curves", "levels", "slices", "tags")}
+    assert names == {"report.html", "summary.json", *tables}
     assert (tmp_path / "out/report.html").stat().st_size < 150_000
     check_destination(tmp_path / "out", [])
 
@@ -92,6 +94,7 @@ def test_a_light_result_is_small_and_can_be_replaced(result, out, tmp_path):
     [
         ("tags.csv", "plane,tag,frame,x,y,z,time_ms\nmine,0,0,1,2,3,0\n"),
         ("segments.csv", "segment,scar\n1,yes\n"),
+        ("curves.csv", "frame,ecc\n0,0\n"),
         ("points.csv", "point,x,y,z\na,1,2,3\n"),
     ],
 )
@@ -100,27 +103,6 @@ def test_a_users_own_table_is_never_replaced(out, tmp_path, name, text):
     (copy / name).write_text(text)
     with pytest.raises(vndm.VndmError, match=f"holds {name}, which would be lost"):
         check_destination(copy, [])
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking"]
-        yield playwright.chromium.launch(executable_path=chromium, args=flags)
-
-
-@pytest.fixture
-def page(browser):
-    page, problems, requests = browser.new_page(offline=True), [], []
-    page.on("pageerror", lambda error: problems.append(error))
-    page.on("request", lambda request: requests.append(request.url))
-    yield page
-    page.close()
-    assert not problems and all(url.startswith(("file:", "data:", "blob:")) for url in requests)
 
 
 def picture(canvas):
@@ -137,7 +119,7 @@ def test_report_shows_findings_intervals_and_the_wall(page, result, out):
     assert f"{peak - 1.96 * sd:.3f} to {peak + 1.96 * sd:.3f}" in page.inner_text("#peaks")
     assert page.locator(".band").count() == 5
     wedges = page.locator(".bullseye").first.locator("g > path:first-of-type")
-    assert wedges.nth(16).get_attribute("fill") == "#b9bdc4" != wedges.first.get_attribute("fill")
+    assert wedges.nth(16).get_attribute("fill") == "#e4e6ea" != wedges.first.get_attribute("fill")
     anterior, septal, apex = (wedges.nth(at).bounding_box() for at in (0, 13, 16))
     assert anterior["y"] < apex["y"] and septal["x"] < apex["x"]
     page.wait_for_function("shown.value == 'frame 3'")
@@ -178,3 +160,77 @@ def test_report_of_one_view_on_a_phone(page, one_view):
     assert "Ejection fraction\nnot measured" in text and "End-diastolic volume\n0.05" in text
     assert "nan" not in text and "None" not in text and page.locator(".blank").count() == 4
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_segment_and_its_curve_pick_each_other_out(page, result, out):
+    page.goto((out / "report.html").as_uri())
+    column = page.locator("#strains > div").first
+    wedge, curve = (column.locator(f"{tag}[data-segment='11']") for tag in ("g", "polyline"))
+    wedge.hover()
+    value = result.segments.loc[10, "es_ecc"]
+    expected = f"11 mid inferolateral: {value:.3f} ± 0.020".replace("-", "−")
+    assert column.locator(".readout").all_text_contents() == [expected] * 2
+    picked = column.locator("polyline.picked")
+    assert picked.get_attribute("points") == curve.get_attribute("points")
+    page.mouse.move(0, 0)
+    assert picked.get_attribute("points") == ""
+    curve.evaluate("line => line.setAttribute('points', '50,20 300,20')")  # apart from its twins
+    curve.scroll_into_view_if_needed()
+    box = curve.bounding_box()
+    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + 3)
+    page.mouse.move(0, 0)
+    outline = wedge.locator("path").first.get_attribute("d")
+    assert column.locator("path.picked").get_attribute("d") == outline
+    column.locator("g").first.focus()
+    page.keyboard.press("ArrowLeft")
+    assert column.locator(".readout").first.text_content() == "17 apex: not measured"
+    assert column.locator("g").nth(12).get_attribute("aria-label").endswith("few tags")
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [("bullseye_ecc", {"anterior", "−0.3"}), ("curve_err", {"time (ms)", "Radial (Err)", "mid"})],
+)
+def test_a_saved_figure_has_its_scale_and_labels(page, out, name, labels):
+    page.goto((out / "report.html").as_uri())
+    files = {}
+    for kind in ("svg", "png"):
+        with page.expect_download() as download:
+            page.click(f"[data-file='{name}.{kind}']")
+        assert download.value.suggested_filename == f"{name}.{kind}"
+        files[kind] = download.value.path()
+    assert labels <= set(ElementTree.parse(files["svg"]).getroot().itertext())
+    with Image.open(files["png"]) as image:
+        assert image.width == 1920 and np.asarray(image.convert("RGB")).std() > 20
+
+
+def test_tab_goes_through_the_whole_report_and_keys_work_its_pictures(page, out):
+    page.goto((out / "report.html").as_uri())
+    page.wait_for_function("byId('film-shown').value == '330 ms' && shown.value != ''")
+    page.locator("#films canvas").first.focus()
+    page.keyboard.press(" ")
+    assert page.locator("#films .large").count() == 1
+    for _ in range(30):
+        page.keyboard.press("Tab")
+        if page.evaluate("document.activeElement.id") == "wall":
+            break
+    before = picture(page.locator("#wall:focus"))
+    page.keyboard.press("ArrowDown")
+    assert (picture(page.locator("#wall")) != before).mean() > 0.02
+
+
+def test_narrow_tables_say_that_they_scroll_and_paper_has_everything(page, out):
+    page.set_viewport_size({"width": 420, "height": 700})
+    page.goto((out / "report.html").as_uri())
+    page.click("summary")
+    page.locator("details .more").wait_for()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 420
+    for box in page.locator(".scroll").all():
+        cut_off = box.evaluate("box => box.scrollWidth > box.clientWidth + 1")
+        assert box.locator("xpath=preceding-sibling::*[1]").is_visible() == cut_off
+    page.click("summary")
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert page.locator("details table").is_visible() and not page.locator(".save:visible").count()
+    styles = "e => [getComputedStyle(e).breakInside, getComputedStyle(e).printColorAdjust]"
+    assert page.locator(".bullseye").first.evaluate(styles) == ["avoid", "exact"]

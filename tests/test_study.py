@@ -15,6 +15,7 @@ from tests.helpers import run
 from vndm.core.arrays import transform
 from vndm.paper.networks.checkpoints import write_network
 from vndm.paper.networks.inference import build_network
+from vndm.reporting.earlier import derived_tables
 from vndm.reporting.outputs import write_result
 from vndm.simulation.example import write_example
 
@@ -58,6 +59,25 @@ def test_example_is_recovered(study, result):
             "frame,segment,ecc,ell,err,rotation_deg,time_ms,ecc_sd,ell_sd,err_sd,rotation_deg_sd"
         )
     )
+
+
+def test_slices_agree_with_landmarks_that_the_tables_own_tags_carry(study, result):
+    tags = pd.read_csv(study / "tags.csv").query("plane == 'sax06'")
+    tags[XYZ] = transform(result.heart_from_world, tags[XYZ].to_numpy())
+    es = result.summary["es_frame"]
+    wide = tags.pivot(index="tag", columns="frame", values=["x", "y"])
+    start, end = (wide["x"] + 1j * wide["y"])[[0, es]].dropna().T.to_numpy()
+    start, end = start - start.mean(), end - end.mean()
+    found = result.slices.set_index(["plane", "frame"]).loc["sax06", es]
+    assert found["region"] == "mid"
+    assert found["rotation_deg"] == pytest.approx(-np.angle(end / start, deg=True).mean(), abs=0.5)
+    assert found["ecc"] == pytest.approx((np.mean(abs(end / start) ** 2) - 1) / 2, abs=0.015)
+
+
+def test_levels_of_an_earlier_release_are_estimated_well(study, result):
+    derived = derived_tables(result.summary, pd.read_csv(study / "out/strain.csv"))["curves"]
+    apart = (derived[["ecc", "ell"]] - result.curves[["ecc", "ell"]]).abs().max(axis=1)
+    assert (apart < np.where(derived["region"] == "global", 0.001, 0.004)).all()
 
 
 def test_pose_lps_numbering_and_row_order_change_no_strain(study, result, tmp_path):
@@ -128,7 +148,7 @@ def test_short_axis_planes_alone_with_the_strain_options(study, result, tmp_path
     assert summary["peak_twist_deg"] == pytest.approx(result.summary["peak_twist_deg"], abs=1.5)
     assert summary["peak_ell"] is summary["peak_err"] is summary["ef_percent"] is None
     assert summary["peak_ecc_sd"] > result.summary["peak_ecc_sd"]
-    assert [one["code"] for one in summary["findings"]] == ["one_view_only"]
+    assert [one["code"] for one in summary["findings"]] == ["one_view_only", "rv_insertion_far"]
 
 
 def test_a_serious_warning_is_last_on_the_terminal(study, tmp_path):

@@ -3,21 +3,13 @@
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
 from vndm.commands.options import CineChoice, KeepWall, Params, SeriesChoice
 from vndm.core.command import plain_errors
 from vndm.core.process import prepare_for_studies
-
-HEADLINE = (
-    ("EF", "ef_percent", "{:.0f} %"),
-    ("peak Ecc", "peak_ecc", "{:.3f}"),
-    ("Ell", "peak_ell", "{:.3f}"),
-    ("Err", "peak_err", "{:.3f}"),
-    ("twist", "peak_twist_deg", "{:.1f} deg"),
-)
 
 
 def recover(
@@ -48,11 +40,13 @@ def recover(
     light: Annotated[bool, Option("--light", help="Leave out the meshes.")] = False,
     cine: CineChoice = None,
     keep_wall: KeepWall = False,
+    name: Annotated[str | None, Option(help="The report's title: whose it is.")] = None,
 ) -> None:
     """Recover 3D motion and strain from one study, and write a report."""
     if len(files) > 2:
         raise BadParameter(f"expected a scan, or a mask and a scan, but got {len(files)} paths.")
     prepare_for_studies()
+    from vndm.reporting.recovery import headline
     from vndm.study import api
 
     terminal = logging.StreamHandler()
@@ -61,7 +55,8 @@ def recover(
     api.log.setLevel(logging.INFO)
     with plain_errors():
         summary = api.recover(
-            *files,
+            files[0] if len(files) > 1 else None,
+            files[-1],
             out=out,
             points=points,
             model=model,
@@ -73,16 +68,10 @@ def recover(
             light=light,
             cine=cine,
             keep_wall=keep_wall,
+            name=name,
         ).summary
-    print(_headline(summary))
+    print(headline(summary))
     print(f"Report: {out / 'report.html'}", flush=True)
     for finding in summary["findings"]:
         if finding["level"] == "serious":  # last, where it cannot scroll away
             print(f"{api.LABELS['serious']}: {finding['message']}", file=sys.stderr)
-
-
-def _headline(summary: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{label} {'unknown' if summary[key] is None else form.format(summary[key])}"
-        for label, key, form in HEADLINE
-    )

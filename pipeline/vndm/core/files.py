@@ -13,6 +13,8 @@ from typing import Any, BinaryIO
 
 from vndm.core.errors import VndmError
 
+PathLike = str | os.PathLike[str]
+
 _LITTER = re.compile(
     r"\.DS_Store|\._.+|\.localized|\.directory|(eh)?thumbs\.db|desktop\.ini"
     r"|~\$.+|\.~lock\..+#|\.nfs[0-9a-f]+",  # of a file that is open in Office, or on NFS

@@ -1,2 +1,3 @@
+from .loading import load as load
 from .outputs import write_result as write_result
-from .result import Recovery as Recovery
+from .recovery import Recovery as Recovery

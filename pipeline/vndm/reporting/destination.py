@@ -20,7 +20,13 @@ DIGESTS = {
     FITTED_MASK: ".fitted_mask.digest",
     CINE: ".cine.digest",
 }
-_HEADERS = {"segments.csv": b"segment,name,mostly_prior,", "points.csv": b"point,frame,x,y,z"}
+_HEADERS = {
+    "segments.csv": b"segment,name,mostly_prior,",
+    "points.csv": b"point,frame,x,y,z",
+    "curves.csv": b"region,frame,time_ms,ecc,ecc_sd,",
+    "levels.csv": b"region,es_ecc,es_ecc_sd,",
+    "slices.csv": b"plane,region,frame,time_ms,ecc,",
+}
 
 
 def _is_result(out: Path) -> bool:
@@ -31,12 +37,22 @@ def _is_result(out: Path) -> bool:
         return (out / "summary.json").exists() and (out / "trajectory.h5").exists()
 
 
+def starts_with(file: Path, start: bytes) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(len(start)) == start
+
+
+def is_heavy(name: str) -> bool:
+    """Whether a light result leaves this file out."""
+    return name.startswith("wall") or name in ("trajectory.h5", CINE, DIGESTS[CINE])
+
+
 def is_ours(out: Path, name: str) -> bool:
     try:
         if name in DIGESTS:
             return digest(out / name).encode() == (out / DIGESTS[name]).read_bytes()
         if name in _HEADERS:
-            return (out / name).read_bytes().startswith(_HEADERS[name])
+            return starts_with(out / name, _HEADERS[name])
     except OSError:
         return False
     return name in DIGESTS.values() or bool(_OURS.fullmatch(name))

@@ -1,7 +1,11 @@
 """The files of a result. The folder is built aside and swapped in whole."""
 
+import csv
 import gzip
+import io
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import nibabel as nib
@@ -17,31 +21,43 @@ from vndm.core.files import (
     write_bytes,
     write_json,
     write_text,
+    writing_to,
 )
 from vndm.core.records import write_record
 from vndm.reporting.destination import CINE, DIGESTS, FITTED_MASK, MASK
 from vndm.reporting.paraview import write_time_series
 from vndm.reporting.report import report_html
-from vndm.reporting.result import Recovery
+from vndm.reporting.result import StudyResult
 from vndm.tags.tables import as_text
 from vndm.wall.labels import wall_labels
 
+NAME_COLUMNS = ("point", "plane", "tag")  # which hold the user's text
 
-def write_result(result: Recovery, out: Path, title: str, light: bool = False) -> None:
+
+def write_result(result: StudyResult, out: Path, title: str, light: bool = False) -> None:
     """`light` leaves out wall/, its .pvd files, trajectory.h5 and cine.nii.gz."""
+    with new_folder(out) as folder:
+        _write_files(result, folder, title, light)
+
+
+@contextmanager
+def new_folder(out: Path) -> Iterator[Path]:
+    """A folder to fill, which takes the place of `out` once the block has ended well."""
     out = out.resolve()
-    out.parent.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(prefix=f".{out.name}.", dir=out.parent))
+    with writing_to(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=f".{out.name}.", dir=out.parent))
     try:
-        _write_files(result, staging / "new", title, light)
+        yield staging / "new"
         replace_folder(out, staging / "new")
     finally:
         remove_folder(staging)
 
 
-def _write_files(result: Recovery, folder: Path, title: str, light: bool) -> None:
-    _write_table(folder / "strain.csv", result.strain, 4)
-    _write_table(folder / "segments.csv", result.segments, 4)
+def _write_files(result: StudyResult, folder: Path, title: str, light: bool) -> None:
+    tables = {n: getattr(result, n) for n in ("strain", "segments", "curves", "levels", "slices")}
+    for name, table in tables.items():
+        _write_table(folder / f"{name}.csv", table, 4)
     decimals = 4 + max(0, round(-np.log10(result.function.scale)))
     for name, table in (("points.csv", result.points), ("tags.csv", result.tags)):
         if table is not None:
@@ -59,10 +75,12 @@ def _write_files(result: Recovery, folder: Path, title: str, light: bool) -> Non
     if not light:
         _write_trajectory(result, folder / "trajectory.h5")
         write_time_series(result, folder)
-    write_text(folder / "report.html", report_html(result, title))
+    write_text(
+        folder / "report.html", report_html(result, title, tables["segments"], tables["levels"])
+    )
 
 
-def _fitted_mask(result: Recovery) -> bytes:
+def _fitted_mask(result: StudyResult) -> bytes:
     """The wall at tagging as a compressed NIfTI file, in the result's world."""
     ed = transform(result.heart_from_world, result.reference_wall)
     labels, heart_from_voxel = wall_labels(ed, result.has_rv)
@@ -75,18 +93,21 @@ def _fitted_mask(result: Recovery) -> bytes:
 
 
 def _write_table(path: Path, table: pd.DataFrame, decimals: int) -> None:
-    names = {
-        column: table[column].astype(str).map(as_text)
-        for column in ("point", "plane", "tag")
-        if column in table
-    }
-    text = table.assign(**names).to_csv(
-        index=False, float_format=f"%.{decimals}f", lineterminator="\n"
-    )
-    write_text(path, text)
+    """As `to_csv` would, in a fraction of its time."""
+    form, columns = f"%.{decimals}f", []
+    for name, column in table.items():
+        if column.dtype.kind == "f":
+            columns.append([form % x if x == x else "" for x in column.tolist()])
+        elif name in NAME_COLUMNS:
+            columns.append([as_text(str(x)) for x in column.tolist()])
+        else:
+            columns.append([x if x == x else None for x in column.tolist()])
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([list(table), *zip(*columns, strict=True)])
+    write_text(path, text.getvalue())
 
 
-def _write_trajectory(result: Recovery, path: Path) -> None:
+def _write_trajectory(result: StudyResult, path: Path) -> None:
     content = {
         "walls": result.trajectory,
         "frames": result.frames,

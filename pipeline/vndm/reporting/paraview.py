@@ -8,7 +8,7 @@ import numpy as np
 
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.files import write_text
-from vndm.reporting.result import Recovery
+from vndm.reporting.result import StudyResult
 
 VTK_HEXAHEDRON = 12
 _TYPES = {"Float32": "<f4", "Int32": "<i4", "UInt8": "u1"}
@@ -43,7 +43,7 @@ def _document(kind: str, lines: list[str]) -> str:
     return "\n".join([*opening, f"<{kind}>", *lines, f"</{kind}>", "</VTKFile>", ""])
 
 
-def write_time_series(result: Recovery, folder: Path) -> None:
+def write_time_series(result: StudyResult, folder: Path) -> None:
     cells, function = hexahedra(result.trajectory.shape[1:]), result.function
     topology = (
         _array("connectivity", cells, "Int32")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from vndm.core.arrays import transform
-from vndm.reporting.charts import PRIOR_COLOUR, RAMP, STRAINS
-from vndm.reporting.result import Film, Recovery
+from vndm.reporting.palette import PRIOR_COLOUR, RAMP, STRAINS, unmeasured
+from vndm.reporting.result import Film, StudyResult
 
 VIEW_STRIDE = 2
 INT16_MAX = 32767
@@ -27,7 +27,7 @@ def _packed(values: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(steps.tobytes(), 3)).decode()
 
 
-def wall_scene(result: Recovery) -> dict[str, Any]:
+def wall_scene(result: StudyResult) -> dict[str, Any]:
     """Inner and outer wall in the heart frame, with the strain of the cells beside them."""
     function, count = result.function, result.trajectory.shape[2]
     rings = np.linspace(0, count - 1, max(count // VIEW_STRIDE, 2)).round().astype(int)
@@ -38,7 +38,8 @@ def wall_scene(result: Recovery) -> dict[str, Any]:
     walls = transform(result.heart_from_world, thinned(result.trajectory, rings))
     walls -= (walls.min(axis=(0, 1, 2, 3)) + walls.max(axis=(0, 1, 2, 3))) / 2
     between = (rings[:-1] + rings[1:]) // 2
-    prior = thinned(function.spread.mostly_prior[function.cell_segment - 1][None], between)
+    grey = function.spread.mostly_prior | unmeasured(result.summary)
+    prior = thinned(grey[function.cell_segment - 1][None], between)
     strain = np.where(prior[..., None], np.nan, thinned(function.cell_strain, between))
     return {
         "points": _packed(np.moveaxis(walls, -1, 0) / np.abs(walls).max() * PER_REACH),

@@ -1,41 +1,16 @@
 """report.html: one small file that works offline."""
 
-from functools import cache
 from typing import Any
 
-import jinja2
 import numpy as np
+import pandas as pd
 
 from vndm import __version__
 from vndm.analysis.segments import NAMES
-from vndm.reporting import charts
+from vndm.reporting import charts, palette
 from vndm.reporting.players import film_scene, wall_scene
-from vndm.reporting.result import Recovery
-
-UNKNOWN = "–"
-
-
-def _is_known(value: Any) -> bool:
-    return value is not None and bool(np.isfinite(value))
-
-
-def _fixed(value: float | None, decimals: int) -> str:
-    return f"{value:z.{decimals}f}".replace("-", "−") if _is_known(value) else UNKNOWN
-
-
-@cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("vndm.reporting", "page"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["fixed"] = _fixed
-    environment.tests["known"] = _is_known
-    environment.globals.update(charts=charts, names=NAMES)
-    return environment.get_template("report.html")
+from vndm.reporting.result import StudyResult
+from vndm.reporting.templates import PAGES, page_template
 
 
 def _messages(summary: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
@@ -55,7 +30,7 @@ def _as_ranges(numbers: np.ndarray) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
-def _unseen(result: Recovery) -> list[str]:
+def _unseen(result: StudyResult) -> list[str]:
     """What the scan cannot show, in words."""
     function, unseen = result.function, []
     first = [*function.segment_strain[0].T, function.segment_rotation_deg[0]]
@@ -71,20 +46,23 @@ def _unseen(result: Recovery) -> list[str]:
     return unseen + ["EDV and the wall's volume"] * bool(np.isnan(function.edv_ml))
 
 
-def _contours(result: Recovery) -> list[dict[str, Any]]:
-    if result.cine_mask is None:
+def _contours(result: StudyResult) -> list[dict[str, Any]]:
+    if (mask := result.cine_mask or result.given_on_cine) is None:
         return []
-    from vndm.reporting.contours import contour_scenes  # a study with a mask need not load it
+    from vndm.reporting.contours import contour_scenes  # a study with no cine need not load it
 
-    return contour_scenes(result.cine_mask)
+    return contour_scenes(mask)
 
 
-def report_html(result: Recovery, title: str) -> str:
+def report_html(
+    result: StudyResult, title: str, segments: pd.DataFrame, levels: pd.DataFrame
+) -> str:
     summary, function = result.summary, result.function
     few_tags = summary["quality"].get("segments_with_few_tags") or []
     timed = result.times_ms is not None
-    return _template().render(
+    return page_template(PAGES / "report.html").render(
         title=title,
+        names=NAMES,
         version=summary.get("vndm_version", __version__),
         summary=summary,
         quality=summary["quality"],
@@ -92,17 +70,21 @@ def report_html(result: Recovery, title: str) -> str:
         messages=_messages(summary),
         unseen=_unseen(result),
         few_tags=few_tags,
-        segments=result.segments.to_dict("records"),
+        unmeasured=palette.unmeasured(summary),
+        segments=segments.to_dict("records"),
+        levels=levels.to_dict("records"),
         engineering=function.engineering,
         es=function.es,
         timed=timed,
         # A small heart needs more decimals.
         mm_decimals=2 + max(0, round(-np.log10(function.scale))),
         ml_decimals=max(0, 1 - int(np.floor(np.log10(np.fmax(function.edv_ml / 3, 1e-6))))),
-        bullseyes=charts.bullseyes(function, few_tags),
-        curves=charts.curves(function, np.asarray(result.times_ms if timed else result.frames)),
+        bullseyes=charts.bullseyes(function, summary),
+        curves=charts.curves(
+            function, summary, np.asarray(result.times_ms if timed else result.frames)
+        ),
         scene=wall_scene(result),
-        cine=result.cine_mask and result.cine_mask.stack.name,
+        cine=(on_cine := result.cine_mask or result.given_on_cine) and on_cine.stack.name,
         contours=_contours(result),
         film_names=[film.name for film in result.films],
         has_given_wall=any(film.given_wall for film in result.films),

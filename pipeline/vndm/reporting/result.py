@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from vndm.analysis.function import Function
-from vndm.analysis.segments import NAMES, SEGMENTS
-from vndm.analysis.strain import COMPONENTS
+from vndm.analysis.slices import SliceStrain
 from vndm.core.arrays import Affine, Trajectory, Wall
+from vndm.reporting import tables
 
 if TYPE_CHECKING:
     from vndm.segmentation.mask import CineMask
@@ -33,11 +33,9 @@ class Film:
     given_wall: Sequence[Sequence[np.ndarray]] = ()  # the mask's, where the fit moved the wall
 
 
-@dataclass(frozen=True)
-class Recovery:
-    """Public: `trajectory`, `reference`, `times_ms`, `points`, `tags`, `strain`, `segments` and
-    `summary`, all in the mask's world frame.
-    """
+@dataclass(frozen=True, repr=False)
+class StudyResult:
+    """All that a result's files are written from, in the mask's world frame."""
 
     trajectory: Trajectory
     points: pd.DataFrame | None
@@ -50,6 +48,9 @@ class Recovery:
     films: list[Film] = field(default_factory=list)
     cine_mask: "CineMask | None" = None  # where the study came with no mask
     has_rv: bool = True
+    slice_strains: dict[str, SliceStrain] = field(default_factory=dict)
+    given_on_cine: "CineMask | None" = None  # the user's mask, on the grid of the scan's cine
+    title: str = ""
 
     @property
     def frames(self) -> np.ndarray:
@@ -67,17 +68,27 @@ class Recovery:
 
     @property
     def strain(self) -> pd.DataFrame:
-        function, curves = self.function, self.function.segment_curves
-        times = np.full(len(self.frames), np.nan) if self.times_ms is None else self.times_ms
-        first = {name: curves[name] for name in COMPONENTS}
-        first["rotation_deg"] = function.segment_rotation_deg
-        sds = {f"{name}_sd": function.spread.segments[..., at] for at, name in enumerate(first)}
-        columns = first | {"time_ms": np.repeat(times, len(SEGMENTS))} | sds | curves
-        index = pd.MultiIndex.from_product([self.frames, SEGMENTS], names=["frame", "segment"])
-        return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index).reset_index()
+        return tables.strain_table(self.function, self.frames, self.times_ms)
 
     @property
     def segments(self) -> pd.DataFrame:
-        prior = self.function.spread.mostly_prior
-        first = {"segment": SEGMENTS, "name": NAMES, "mostly_prior": prior}
-        return pd.DataFrame(first | self.function.segment_measures())
+        return tables.segment_table(self.function)
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        function = self.function
+        whole = {"twist_deg": function.twist_deg, "cavity_ml": function.cavity_ml}
+        return tables.curve_table(self._regions, whole, function.spread, self.frames, self.times_ms)
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        function = self.function
+        return tables.level_table(self._regions, function.spread, function.es, self.times_ms)
+
+    @property
+    def slices(self) -> pd.DataFrame:
+        return tables.slice_table(self.slice_strains, self.frames, self.times_ms)
+
+    @property
+    def _regions(self) -> dict[str, np.ndarray]:
+        return self.function.region_curves | {tables.ROTATION: self.function.region_rotation_deg}

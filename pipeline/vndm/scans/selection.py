@@ -1,10 +1,23 @@
 """The series that `--series` picks or drops."""
 
 import re
+from collections.abc import Iterable
 
 from vndm.core.errors import VndmError
 
+Choice = str | int | Iterable[int | str] | None
+
 _VISIT = re.compile(r"\s*visit\s*(\d{1,6})\s*", re.IGNORECASE)
+
+
+def as_terms(choice: Choice, keyword: str) -> str | None:
+    """A number or a list of series, as the command line takes them."""
+    if choice is None or isinstance(choice, str):
+        return choice
+    terms = list(choice) if isinstance(choice, Iterable) else [choice]
+    if not terms:
+        raise VndmError(f"`{keyword}` is an empty list. Name a series, or give None for all.")
+    return ",".join(map(str, terms))
 
 
 def picked_visit(choice: str | None) -> int | None:

@@ -15,7 +15,7 @@ from vndm.segmentation.stack import CineStack
 
 def segment_file(
     image: Path,
-    out: Path,
+    out: Path | None,
     cine: str | None = None,
     frame: int = 0,
     cine_out: Path | None = None,
@@ -26,10 +26,11 @@ def segment_file(
             raise VndmError(f"{path} is no NIfTI file's name. End it in .nii.gz or .nii.")
         if path.exists():  # perhaps a mask that was corrected by hand
             raise VndmError(f"{path} exists and would be lost. Delete it, or give a new name.")
-    if cine_out and cine_out.resolve() == out.resolve():
+    if out and cine_out and cine_out.resolve() == out.resolve():
         raise VndmError("--out and --save-cine name the same file. Give each its own.")
     mask = segment(_read_stack(image, cine, frame, params))
-    write_bytes(out, mask.mask_file(out.suffix.lower() == ".gz"))
+    if out:
+        write_bytes(out, mask.mask_file(out.suffix.lower() == ".gz"))
     if cine_out:
         write_bytes(cine_out, mask.image_file(cine_out.suffix.lower() == ".gz"))
     return mask

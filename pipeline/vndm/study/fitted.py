@@ -21,6 +21,7 @@ class PlaneFit:
     residual_mm: float | None
     tag_share: float = 1.0  # what each counts as, where they are denser than a grid's crossings
     faded_from_frame: int | None = None
+    slice_name: str | None = None  # two series of line tags share a slice
 
     @property
     def is_sax(self) -> bool:

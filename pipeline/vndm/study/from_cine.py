@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import ndimage
 
 from vndm.core.errors import VndmError
 from vndm.masks.cohorts.finder import NoMaskError, find_mask
@@ -45,6 +46,35 @@ def wall_from_cine(
     sd_mm = float(np.hypot(wall.placement.surface_sd_mm, mask.sd_mm / wall.scale))
     placement = replace(wall.placement, surface_sd_mm=sd_mm)
     return replace(wall, placement=placement, findings=[*mask.findings, *wall.findings]), mask
+
+
+def mask_on_cine(scan: "Scan", wall: StudyWall) -> "CineMask | None":
+    """The user's mask on the first frame of the scan's short-axis cine, if it has one."""
+    if not scan.cines or not (ventricle := wall.ventricle):
+        return None
+    from vndm.segmentation.export import read_export
+    from vndm.segmentation.labels import CAVITY, RV, WALL
+    from vndm.segmentation.mask import CineMask
+
+    try:
+        stack = read_export(scan.cines)
+    except VndmError:  # the result does not depend on the cine
+        return None
+    given = np.select([ventricle.cavity, ventricle.solid, ventricle.rv], [CAVITY, WALL, RV])
+    to_voxel = np.linalg.solve(ventricle.world_from_voxel, stack.header.get_best_affine())[:3]
+    slices = [
+        ndimage.affine_transform(
+            given,
+            to_voxel[:, :3],
+            to_voxel[:, 3] + place * to_voxel[:, 2],
+            (*stack.images.shape[1:], 1),
+            np.uint8,
+            order=0,
+            mode="grid-constant",
+        )[..., 0]
+        for place in stack.places
+    ]
+    return CineMask(stack, np.stack(slices), 0.0, []) if np.any(slices) else None
 
 
 def _wall_of(mask: "CineMask", settings: MaskSettings, lps: bool) -> StudyWall:

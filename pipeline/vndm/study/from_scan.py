@@ -112,6 +112,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
             mean_mm(residuals[fit.cells.series == number]),
             (SEED_MM / view.tag_spacing_mm) ** 2 * len(view.waves) / 2,
             _frame_number(view, _faded_from(faded[stack.series == number])),
+            view.plane,
         )
         for number, view in enumerate(stack.views)
     ]

@@ -1,11 +1,18 @@
 """From a study's mask to its wall at the moment of tagging."""
 
-from collections.abc import Callable
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import nibabel as nib
+from nibabel.spatialimages import SpatialImage
+
 from vndm.alignment.tables import Placement
 from vndm.core.errors import VndmError
+from vndm.core.files import PathLike
 from vndm.core.findings import Finding
 from vndm.geometry.mesh import interpolate_layers, layer_gaps
 from vndm.masks.anatomy.clouds import make_clouds
@@ -29,6 +36,24 @@ class StudyWall:
     findings: list[Finding]
     has_rv: bool
     has_ends: bool = True  # its base and apex were seen, and not assumed
+
+
+@contextmanager
+def as_file(mask: PathLike | SpatialImage | None) -> Iterator[Path | None]:
+    """An image is written and read like any user's file, so that both give the same wall."""
+    if not isinstance(mask, SpatialImage):
+        if mask is not None and not isinstance(mask, str | os.PathLike):
+            raise TypeError(f"The mask is a {type(mask).__name__}. Give a path or a nibabel image.")
+        yield None if mask is None else Path(mask)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "mask.nii")
+        image = mask if isinstance(mask, nib.Nifti1Image) else nib.Nifti1Image.from_image(mask)
+        path.write_bytes(image.to_bytes())
+        try:
+            yield path
+        except VndmError as error:
+            raise VndmError(str(error).replace(str(path), "The mask")) from error
 
 
 def fit_wall(mask: Path, settings: MaskSettings, lps: bool) -> StudyWall:

@@ -177,3 +177,8 @@ def as_text(name: str) -> str:
     """A name that a spreadsheet will not run as a formula."""
     formula = name.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[+-]\d+(\.\d+)?", name)
     return f"'{name}" if formula else name
+
+
+def from_text(cell: str) -> str:
+    """The inverse of `as_text`."""
+    return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
