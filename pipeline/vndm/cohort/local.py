@@ -3,10 +3,12 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from collections.abc import Generator, Iterable
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
+from types import ModuleType
 from typing import Any
 
 from tqdm import tqdm
@@ -18,12 +20,23 @@ from vndm.core.process import prepare_for_studies
 Outcomes = Generator[tuple[Job, Outcome | None], None, None]
 
 
+@contextmanager
+def _no_main_script() -> Iterator[None]:
+    """A spawned worker would run the caller's script again, and with it the cohort."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
 class _Worker:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs,))
-        self.process.start()
+        with _no_main_script():
+            self.process.start()
         theirs.close()
 
     def stop(self) -> None:
