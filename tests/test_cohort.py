@@ -109,7 +109,7 @@ def test_bad_subjects_keep_their_rows_and_doubtful_ones_come_first(cohort, in_th
     assert len(segments) == 8 and segments[2:4] == [("a", "-0.1"), ("a", "-1e-05")]
     page = (cohort.out / "index.html").read_text()
     assert re.findall(r'href="subjects/(.+?)/report', page) == ["c", "%3Dg%20%23%3Ci%3E", "b", "a"]
-    assert "<b>" not in page and "<i>" not in page and "-0.200 ± 0.010" in page
+    assert "<b>" not in page and "<i>" not in page and "−0.200 ± 0.020" in page
 
 
 def test_only_what_is_missing_or_changed_is_redone(cohort, in_this_process):

@@ -40,7 +40,8 @@ class Patterns:
 
 
 def find_inputs(subject: CohortSubject, patterns: Patterns) -> Inputs:
-    given, folder = subject.given, _as_on_disk(subject.root, subject.name)
+    given, folders = subject.given, [_as_on_disk(subject.root, one) for one in subject.folders]
+    folder = next(filter(Path.is_dir, folders), folders[0])
     columns = [column for column in ("mask", "scan", "tags", "points") if column in given]
     named = {column: _as_on_disk(subject.root, given[column]) for column in columns}
     for column, path in named.items():

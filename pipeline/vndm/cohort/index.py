@@ -5,12 +5,13 @@ from collections import Counter
 from pathlib import Path
 from urllib.parse import quote
 
-from jinja2 import Environment
-
 from vndm import __version__
-from vndm.cohort.store import RESULTS
+from vndm.cohort.store import RESULTS, TABLES
+from vndm.cohort.subjects import CohortSubject
 from vndm.cohort.tables import CohortTables, Row
 from vndm.core.files import replacing
+from vndm.reporting.palette import Z95
+from vndm.reporting.templates import fixed, page_template
 
 VERDICTS = ("failed", "serious", "warning", "fine")
 # Key, heading and decimals.
@@ -18,7 +19,7 @@ COLUMNS = (
     ("ef_percent", "EF, %", 1),
     ("peak_ecc", "Peak Ecc", 3),
     ("peak_ell", "Peak Ell", 3),
-    ("peak_err", "Peak Err", 2),
+    ("peak_err", "Peak Err", 3),
     ("peak_twist_deg", "Peak twist, °", 1),
     ("expected_error_mm", "Expected error, mm", 2),
     ("held_out_error_mm", "Held-out error, mm", 2),
@@ -26,15 +27,14 @@ COLUMNS = (
 
 
 def write_index(table: CohortTables) -> None:
-    entries: list[Row] = [
-        _entry(table, subject.name) | {"own": subject.own_columns} for subject in table.subjects
-    ]
+    entries = [_entry(table, subject) for subject in table.subjects]
     entries.sort(key=lambda entry: (VERDICTS.index(entry["verdict"]), -entry["error_mm"]))
     counts = Counter(entry["verdict"] for entry in entries)
-    source = Path(__file__).with_name("index.html").read_text(encoding="utf-8")
-    page = Environment(autoescape=True, trim_blocks=True).from_string(source)
-    parts = page.generate(
+    parts = page_template(Path(__file__).with_name("index.html")).generate(
         entries=entries,
+        subjects=len({entry["name"] for entry in entries}),
+        excluded=sum(bool(entry["excluded"]) for entry in entries),
+        tables=[name for name in TABLES[:-1] if (table.store.out / name).exists()],
         counts={verdict: counts[verdict] for verdict in VERDICTS},
         headings=[heading for _, heading, _ in COLUMNS],
         own=list(table.subjects[0].own_columns),
@@ -45,14 +45,17 @@ def write_index(table: CohortTables) -> None:
         stream.writelines(part.encode(errors="backslashreplace") for part in parts)
 
 
-def _entry(table: CohortTables, name: str) -> Row:
-    summary = table.summary(name)
-    row = table.row(name, summary)
+def _entry(table: CohortTables, subject: CohortSubject) -> Row:
+    summary = table.summary(subject.name)
+    row = table.row(subject, summary)
     findings = [one for one in summary.get("findings", []) if one["level"] != "note"]
     findings.sort(key=lambda finding: finding["level"] != "serious")
     return {
-        "name": name,
-        "link": f"{RESULTS}/{quote(os.fsencode(name))}/report.html",
+        "name": subject.subject,
+        "own": subject.own_columns,
+        "excluded": row["exclusion_reason"],
+        "excluded_segments": row["excluded_segments"].replace(";", ", "),
+        "link": f"{RESULTS}/{quote(os.fsencode(subject.name))}/report.html",
         "verdict": next((v for v in (row["status"], row["level"]) if v in VERDICTS), "fine"),
         "error_mm": row.get("expected_error_mm") or row.get("held_out_error_mm") or 0,
         "figures": [_figure(row, key, decimals) for key, _, decimals in COLUMNS],
@@ -62,6 +65,8 @@ def _entry(table: CohortTables, name: str) -> Row:
 
 
 def _figure(row: Row, key: str, decimals: int) -> str:
-    values = (row.get(key), row.get(f"{key}_sd"))
-    shown = [f"{value:.{decimals}f}" for value in values if value is not None]
-    return "" if values[0] is None else " ± ".join(shown)
+    """With half of its 95 % interval, as in the report."""
+    if (value := row.get(key)) is None:
+        return ""
+    sd = row.get(f"{key}_sd")
+    return fixed(value, decimals) + ("" if sd is None else f" ± {fixed(Z95 * sd, decimals)}")

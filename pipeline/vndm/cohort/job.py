@@ -23,10 +23,10 @@ Recover = Callable[..., Any]
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def recover_study(*arguments: Any, **options: Any) -> None:
+def recover_study(mask: Path | None, tags: Path, out: Path, **options: Any) -> None:
     from vndm.study.api import recover  # only workers need to load it
 
-    recover(*arguments, **options)
+    recover(mask, tags, out=out, name=out.name, **options)
 
 
 @cache

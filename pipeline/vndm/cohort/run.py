@@ -10,6 +10,7 @@ from joblib import cpu_count
 from tqdm import tqdm
 
 from vndm.cohort.cluster import SUBMITTED_AHEAD, connect
+from vndm.cohort.exclusions import read_exclusions, start_exclusions
 from vndm.cohort.finding import Patterns, find_inputs
 from vndm.cohort.index import write_index
 from vndm.cohort.job import Job, Outcome, Recover, code_of, recover_study, unreadable
@@ -39,6 +40,7 @@ def run_cohort(subjects: list[CohortSubject], out: Path, plan: Plan) -> dict[str
     workers = connect(plan.scheduler) if plan.scheduler else nullcontext(run_locally)
     width = SUBMITTED_AHEAD if plan.scheduler else plan.processes or cpu_count()
     with workers as run, open_store(out) as store:
+        exclusions = read_exclusions(out, [(one.subject, one.visit) for one in subjects])
         jobs, failures, sources = _pending(subjects, store, plan)
         store.prepare([job.name for job in jobs])
         done = len(subjects) - len(jobs) - len(failures)
@@ -55,8 +57,9 @@ def run_cohort(subjects: list[CohortSubject], out: Path, plan: Plan) -> dict[str
             for name in failures:
                 with suppress(VndmError):  # a file is open; the tables say that it failed
                     store.forget(name)
-        table = CohortTables(subjects, failures, sources, store)
+        table = CohortTables(subjects, failures, sources, store, exclusions)
         table.write()
+        start_exclusions(out)
         write_index(table)
     return failures
 

@@ -17,9 +17,14 @@ from vndm.cohort.job import Job, Outcome, sizes_in
 from vndm.core.archives import files_in
 from vndm.core.errors import VndmError
 from vndm.core.files import digest, remove_file, remove_folder, replace_folder, write_json
-from vndm.reporting.destination import DIGESTS, check_destination, is_ours
+from vndm.reporting.destination import DIGESTS, check_destination, is_ours, starts_with
 
-TABLES = ("subjects.csv", "segments.csv", "index.html")
+TABLES = ("subjects.csv", "segments.csv", "levels.csv", "curves.csv", "index.html")
+# Users of earlier releases had to make these themselves.
+LATER_TABLES = {
+    "levels.csv": b"subject,region,es_ecc,es_ecc_sd,",
+    "curves.csv": b"subject,region,frame,time_ms,ecc,",
+}
 RESULTS, RECORDS = "subjects", ".cohort"
 _STAGING = re.compile(r"\..+\.\w{8}")  # see `Store.staging`
 # NFS may show another machine's files only once its cache expires: `acdirmax`, by default 60 s.
@@ -126,6 +131,9 @@ def open_store(out: Path) -> Iterator[Store]:
     taken = [name for name in (*TABLES, RESULTS) if (out / name).exists()]
     if taken and not (out / RECORDS).is_dir():
         raise VndmError(f"{out} holds {taken[0]}, which would be lost. Give --out a new folder.")
+    for name, start in LATER_TABLES.items():
+        if (out / name).is_file() and not starts_with(out / name, start):
+            raise VndmError(f"{out} holds a {name} of your own, which would be lost. Rename it.")
     for name in (RECORDS, RESULTS):
         (out / name).mkdir(parents=True, exist_ok=True)
     with _locked(out):

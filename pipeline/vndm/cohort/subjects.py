@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from vndm.core.errors import VndmError
@@ -11,19 +11,31 @@ from vndm.tags.sheets import Rows, readings
 
 # A manifest's columns that say how to recover a subject. All others are the user's own.
 GIVEN = ("mask", "scan", "tags", "points", "series", "lps", "rv_insertion", "cine")
+VISIT = "visit"
 _NOT_A_FOLDER_NAME = re.compile(r"^$|^\.|[/\\\x00-\x1f]")
 
 
 @dataclass(frozen=True)
 class CohortSubject:
-    name: str
+    name: str  # of its result's folder
     root: Path  # the folder that holds its folder, and where a manifest's paths start
     given: dict[str, str] = field(default_factory=dict)
     own_columns: dict[str, str] = field(default_factory=dict)
+    person: str = ""  # the manifest's `subject`, where that has several visits
+    by_visit: bool = False  # the manifest names some subject twice
 
     @property
-    def folder(self) -> Path:
-        return self.root / self.name
+    def subject(self) -> str:
+        return self.person or self.name
+
+    @property
+    def visit(self) -> str:
+        return next((text for key, text in self.own_columns.items() if key.lower() == VISIT), "")
+
+    @property
+    def folders(self) -> list[str]:
+        """Where its files may lie, the likeliest first. Two visits never share a folder."""
+        return [f"{self.subject}/{self.visit}"] * (self.by_visit and bool(self.visit)) + [self.name]
 
 
 def list_subjects(source: Path, manifest: Path | None, out: Path) -> list[CohortSubject]:
@@ -37,7 +49,10 @@ def list_subjects(source: Path, manifest: Path | None, out: Path) -> list[Cohort
     # Each name becomes a folder, and some file systems ignore case.
     for name, count in Counter(folded(one.name) for one in subjects).most_common(1):
         if count > 1:
-            raise VndmError(f"{count} subjects are named '{name}'. Give each a name of its own.")
+            raise VndmError(
+                f"{count} subjects are named '{name}'. Give each a name of its own, or in a "
+                "manifest a `visit` of its own."
+            )
     return subjects
 
 
@@ -63,7 +78,7 @@ def _from_folders(root: Path, out: Path) -> list[CohortSubject]:
 
 
 def _from_manifest(path: Path, root: Path) -> list[CohortSubject]:
-    header_line, (header, *rows) = _from_header_on(path)
+    header_line, (header, *rows) = from_header_on(path)
     names = [name.lower() if name.lower() in ("subject", *GIVEN) else name for name in header]
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise VndmError(f"{path}: two columns are named '{repeated[0]}'. Rename one.")
@@ -83,15 +98,44 @@ def _from_manifest(path: Path, root: Path) -> list[CohortSubject]:
             )
         given = {key: text for key in GIVEN if (text := cells.pop(key, ""))}
         subjects.append(CohortSubject(name, root, given, cells))
+    return _with_visits(subjects, path)
+
+
+def _with_visits(rows: list[CohortSubject], path: Path) -> list[CohortSubject]:
+    """A subject with several visits has a result for each, named SUBJECT_VISIT."""
+    counts = Counter(row.name for row in rows)
+    if max(counts.values()) == 1 or not any(row.visit for row in rows):
+        return rows
+    subjects, scans = [], set()
+    for row in rows:
+        if counts[row.name] == 1:
+            subjects.append(replace(row, by_visit=True))
+            continue
+        if _NOT_A_FOLDER_NAME.search(row.visit):
+            raise VndmError(
+                f"{path}: '{row.name}' has several rows, and the `visit` of one is empty or cannot "
+                "name a folder. Give each a label with no slash, such as baseline or 2."
+            )
+        scan = (row.name, row.given.get("scan") or row.given.get("tags"), row.given.get("series"))
+        if scan[1] and scan in scans:
+            raise VndmError(
+                f"{path}: two visits of '{row.name}' name the same scan. Give each its own, or if "
+                "one export holds both, write visit1 and visit2 in a column `series`."
+            )
+        scans.add(scan)
+        subjects.append(
+            replace(row, name=f"{row.name}_{row.visit}", person=row.name, by_visit=True)
+        )
     return subjects
 
 
-def _from_header_on(path: Path) -> tuple[int, Rows]:
+def from_header_on(path: Path, may_be_empty: bool = False) -> tuple[int, Rows]:
     """The header's line, and all cells from there as text, so that subject 007 keeps its zeros."""
     for rows in readings(path, ",;\t"):
         cells = [[cell.strip() for cell in row] for row in rows]
         for start, row in enumerate(cells):
-            if "subject" in map(str.lower, row) and any(map(any, cells[start + 1 :])):
+            is_header = "subject" in map(str.lower, row)
+            if is_header and (may_be_empty or any(map(any, cells[start + 1 :]))):
                 return start + 1, cells[start:]
     raise VndmError(
         f"{path}: expected a header row with a column 'subject', and a row for each subject. "

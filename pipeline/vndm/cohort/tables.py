@@ -1,17 +1,19 @@
-"""subjects.csv and segments.csv. Rows are read and written one by one, so any cohort fits."""
+"""The cohort's tables. Rows are read and written one by one, so any cohort fits."""
 
 import codecs
 import csv
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from vndm.cohort.exclusions import Exclusions
 from vndm.cohort.store import Store
 from vndm.cohort.subjects import CohortSubject
-from vndm.core.files import replacing
+from vndm.core.files import remove_file, replacing
 from vndm.tags.tables import as_text
 
 Row = dict[str, Any]
@@ -28,6 +30,11 @@ AFTER_OWN = (
     "epicardium_moved_mm",
     "wall_moved_rms_mm",
     "wall_sd_mm",
+    "wall_mass_g",
+    "thickness_ed_mm",
+    "excluded",
+    "exclusion_reason",
+    "excluded_segments",
 )
 _OF_THE_FILE = ("kind", "format_version", "units", "frame", "warnings")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -39,57 +46,106 @@ class CohortTables:
     failures: dict[str, str]
     sources: dict[str, str]
     store: Store
+    exclusions: Exclusions
 
     def summary(self, name: str) -> Row:
         if name in self.failures:
             return {}
         return json.loads((self.store.result(name) / "summary.json").read_bytes())
 
-    def row(self, name: str, summary: Row) -> Row:
-        findings = summary.get("findings", [])
+    def row(self, one: CohortSubject, summary: Row) -> Row:
+        name, findings = one.name, summary.get("findings", [])
         levels = {finding["level"] for finding in findings}
         return _figures(summary) | {
-            "subject": name,
+            "subject": one.subject,
             "status": "failed" if name in self.failures else "ok",
             "source": self.sources.get(name),
             "level": next((level for level in LEVELS if level in levels), None),
             "codes": ";".join(dict.fromkeys(finding["code"] for finding in findings)),
             "warnings": " ".join(summary.get("warnings", [])),
             "reason": self.failures.get(name),
+            **self.marks(one),
+            "excluded_segments": ";".join(
+                map(str, self.exclusions.segments(one.subject, one.visit))
+            ),
         }
 
+    def marks(self, one: CohortSubject, segment: int | None = None) -> Row:
+        reason = self.exclusions.reason(one.subject, one.visit, segment)
+        return {"excluded": bool(reason), "exclusion_reason": reason}
+
     def write(self) -> None:
-        self._write("subjects.csv", ("subject", "status"), REMARKS, self._subject_rows)
-        self._write("segments.csv", ("subject", "segment"), ("level", "codes"), self._segment_rows)
+        found, remarks = dict[str, None](), {}
+        for one in self.subjects:
+            row = self.row(one, self.summary(one.name))
+            found |= dict.fromkeys(row)
+            remarks[one.name] = {key: row[key] for key in ("subject", "level", "codes")}
+        keys = self._columns(("subject", "status"), found, REMARKS)
+        lines = (
+            _cells(self._with_own(self.row(one, self.summary(one.name)), one, keys), keys)
+            for one in self.subjects
+        )
+        _write_csv(self.store.out / "subjects.csv", keys, lines)
+        self._gather("segments.csv", "segment", remarks, always=True)
+        self._gather("levels.csv", "region", remarks)
+        self._gather("curves.csv", "region", remarks)
 
-    def _subject_rows(self, name: str) -> Iterator[Row]:
-        yield self.row(name, self.summary(name))
+    def _gather(self, file: str, key: str, remarks: dict[str, Row], always: bool = False) -> None:
+        """One table of every recovered subject's own."""
+        paths = {
+            one.name: path
+            for one in self.subjects
+            if one.name not in self.failures
+            and (path := self.store.result(one.name) / file).exists()
+        }
+        if not paths and not always:
+            remove_file(self.store.out / file)
+            return
+        found = {name: None for path in paths.values() for name in next(_lines(path))}
+        keys = self._columns(("subject", key), found | Exclusions.COLUMNS, ("level", "codes"))
 
-    def _segment_rows(self, name: str) -> Iterator[Row]:
-        if name not in self.failures:
-            row = self.row(name, self.summary(name))
-            shared = {key: row[key] for key in ("subject", "level", "codes")}
-            with (self.store.result(name) / "segments.csv").open(encoding="utf-8") as stream:
-                yield from (segment | shared for segment in csv.DictReader(stream))
+        def lines(one: CohortSubject) -> Iterator[list[Any]]:
+            header, *rows = _lines(paths[one.name])
+            shared = self._with_own(remarks[one.name], one, keys)
+            # Its own cells are numbers and our words, and need no guard against formulas.
+            places = [
+                header.index(k) if k in header else len(header) + at for at, k in enumerate(keys)
+            ]
+            pick, cells = itemgetter(*places), _cells(shared | self.marks(one), keys)
+            marked = self.exclusions.segments(one.subject, one.visit) if key == "segment" else []
+            for row in rows:
+                own = marked and _cells(shared | self.marks(one, int(row[0])), keys)
+                yield pick(row + (own or cells))
 
-    def _write(
-        self,
-        file: str,
-        first: tuple[str, ...],
-        last: tuple[str, ...],
-        rows_of: Callable[[str], Iterator[Row]],
-    ) -> None:
-        found = {key: None for one in self.subjects for row in rows_of(one.name) for key in row}
+        every = (line for one in self.subjects if one.name in paths for line in lines(one))
+        _write_csv(self.store.out / file, keys, every)
+
+    def _columns(
+        self, first: tuple[str, ...], found: dict[str, None], last: tuple[str, ...]
+    ) -> list[str]:
         ours = [*first, *(key for key in found if key not in (*first, *last, *AFTER_OWN)), *last]
         after = [key for key in AFTER_OWN if key in found]
-        taken = ours + after
-        own = [f"manifest_{key}" if key in taken else key for key in self.subjects[0].own_columns]
-        lines = (
-            [*map(row.get, ours), *one.own_columns.values(), *map(row.get, after)]
-            for one in self.subjects
-            for row in rows_of(one.name)
-        )
-        _write_csv(self.store.out / file, ours + own + after, lines)
+        own = [
+            f"manifest_{key}" if key in ours + after else key
+            for key in self.subjects[0].own_columns
+        ]
+        return ours + own + after
+
+    @staticmethod
+    def _with_own(row: Row, one: CohortSubject, keys: list[str]) -> Row:
+        renamed = {f"manifest_{key}" for key in one.own_columns} & set(keys) - set(one.own_columns)
+        return row | {
+            f"manifest_{key}" if f"manifest_{key}" in renamed else key: text
+            for key, text in one.own_columns.items()
+        }
+
+
+def _lines(path: Path) -> Iterator[list[str]]:
+    return csv.reader(path.read_text(encoding="utf-8").splitlines())
+
+
+def _cells(row: Row, keys: list[str]) -> list[Any]:
+    return [_cell(row.get(key)) for key in keys]
 
 
 def _figures(summary: Row) -> Row:
@@ -102,13 +158,13 @@ def _figures(summary: Row) -> Row:
     return figures
 
 
-def _write_csv(path: Path, header: list[str], lines: Iterator[list[Any]]) -> None:
+def _write_csv(path: Path, header: list[str], lines: Iterable[list[Any]]) -> None:
     with replacing(path) as stream:
         writer = csv.writer(
             codecs.getwriter("utf-8")(stream, "backslashreplace"), lineterminator="\n"
         )
         writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, line) for line in lines)
+        writer.writerows(lines)
 
 
 def _cell(value: Any) -> Any:

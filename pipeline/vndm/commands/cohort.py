@@ -2,13 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from vndm.commands.options import CineChoice, KeepWall, Params
 from vndm.core.command import plain_errors
-from vndm.core.errors import VndmError
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -47,26 +46,24 @@ def cohort(
     """Recover every subject, and write one table. Run it again to do only what is missing."""
     for name in THREAD_LIMITS:  # each worker has one core; set before NumPy loads
         os.environ.setdefault(name, "1")
-    from vndm.cohort.finding import Patterns
-    from vndm.cohort.run import Plan, run_cohort
-    from vndm.cohort.subjects import list_subjects
-    from vndm.masks.settings import load_mask_settings
+    from vndm.cohort.api import recover_cohort
 
     with plain_errors():
-        flags = {"series": series, "engineering": engineering, "lps": lps, "light": light}
-        flags |= {"cine": cine, "keep_wall": keep_wall}
-        patterns = Patterns(mask, tags, load_mask_settings(params))
-        options = {key: value for key, value in flags.items() if value} | _files(model, params)
-        subjects = list_subjects(folder, manifest, out)
-        failures = run_cohort(subjects, out, Plan(options, patterns, jobs, scheduler))
-        print(f"{len(subjects) - len(failures)} of {len(subjects)} subjects were recovered.")
+        recover_cohort(
+            folder,
+            out,
+            manifest=manifest,
+            mask=mask,
+            tags=tags,
+            series=series,
+            cine=cine,
+            engineering=engineering,
+            lps=lps,
+            model=model,
+            params=params,
+            light=light,
+            jobs=jobs,
+            scheduler=scheduler,
+            keep_wall=keep_wall,
+        )
         print(f"Table: {out / 'subjects.csv'}\nStart with the doubtful ones: {out / 'index.html'}")
-        if len(failures) == len(subjects):
-            raise VndmError("No subject could be recovered; the reasons are above.")
-
-
-def _files(model: Path | None, params: Path | None) -> dict[str, Any]:
-    """Checked once here, and not once for every subject."""
-    if model and not model.is_file():
-        raise VndmError(f"Cannot read {model}: no such file. Check --model.")
-    return {key: path.absolute() for key, path in (("model", model), ("params", params)) if path}
