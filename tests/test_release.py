@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import vndm
 from tests import stand_in
@@ -19,6 +20,8 @@ from tests.helpers import ROOT
 from vndm.cohort import run as running
 from vndm.cohort.job import run_job
 from vndm.cohort.subjects import list_subjects
+from vndm.comparison.design import Question
+from vndm.comparison.run import compare
 from vndm.core.cohort import Cohort
 from vndm.core.records import read_record
 from vndm.core.settings import read_yaml
@@ -82,6 +85,30 @@ def test_its_tags_give_its_figures_and_its_columns_come_first(old):
     for name in ("strain.csv", "segments.csv"):
         first, second = (list(pd.read_csv(out / name)) for out in (then, now))
         assert second[: len(first)] == first
+
+
+def test_its_light_result_loads_with_curves_and_is_copied_whole(old):
+    then = old / "results/subjects/a"
+    (then / "curves.csv").write_text("my,own,table\n1,2,3\n")
+    result = vndm.load(then)
+    (then / "curves.csv").unlink()
+    assert result.trajectory is None and result.slices.empty and len(result.tags) > 1000
+    pd.testing.assert_frame_equal(result.segments, pd.read_csv(then / "segments.csv"))
+    whole = result.curves.query("region == 'global'")
+    assert whole["ecc"].min() == pytest.approx(result.summary["peak_ecc"], abs=3e-4)
+    assert whole["twist_deg"].max() == pytest.approx(result.summary["peak_twist_deg"], abs=0.2)
+    assert list(result.levels["region"]) == ["basal", "mid", "apical"]
+    result.plot_bullseye(ax=Figure().subplots())
+    result.save(old / "copy")
+    assert all(f.read_bytes() == (old / "copy" / f.name).read_bytes() for f in then.iterdir())
+
+
+def test_its_cohort_is_compared(old):
+    table = pd.read_csv(old / "results/subjects.csv")
+    four = pd.concat([table.assign(subject=n, peak_ecc=n / 10, arm=n // 2) for n in range(4)])
+    four.to_csv(old / "results/subjects.csv", index=False)
+    found, _ = compare(old / "results", old / "out", Question("arm"))
+    assert found.loc[0, ["measure", "difference"]].tolist() == ["peak_ecc", pytest.approx(0.2)]
 
 
 def test_its_cohort_folder_is_taken_over(old, monkeypatch):

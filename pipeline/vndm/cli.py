@@ -7,6 +7,7 @@ import typer
 from vndm import __version__
 from vndm.commands.check import check
 from vndm.commands.cohort import cohort
+from vndm.commands.compare import compare
 from vndm.commands.example import example
 from vndm.commands.init import init
 from vndm.commands.recover import recover
@@ -14,7 +15,7 @@ from vndm.commands.segment import segment
 from vndm.commands.upgrade import upgrade
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (recover, cohort, check, segment, init, upgrade, example):
+for command in (recover, cohort, compare, check, segment, init, upgrade, example):
     app.command()(command)
 
 

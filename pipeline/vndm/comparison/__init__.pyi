@@ -1,0 +1,1 @@
+from .run import compare as compare
