@@ -40,11 +40,13 @@ def check_out(commit: str, folder: Path) -> Path:
     return folder
 
 
-def recover_once(checkout: Path, mask: Path, tags: Path) -> Cost:
+def recover_once(checkout: Path, mask: Path, tags: Path, light: bool) -> Cost:
     """A new process, so that imports count."""
     with tempfile.TemporaryDirectory() as name, Path(name, "log.txt").open("w+") as log:
         command = [sys.executable, "-c", "from vndm.cli import app; app()", "recover"]
-        command += [str(mask.resolve()), str(tags.resolve()), "--out", "result"]
+        command += [str(mask.resolve()), str(tags.resolve()), "--out", "result"] + [
+            "--light"
+        ] * light
         env = os.environ | {"PYTHONPATH": str(checkout / "pipeline")}
         start = time.perf_counter()
         with subprocess.Popen(command, cwd=name, env=env, stdout=log, stderr=log) as process:
@@ -99,7 +101,7 @@ def missed_targets(costs: dict[tuple[str, str], Cost], commit: str) -> int:
     return sum(found > limit for _, found, limit in targets)
 
 
-def main(study: Path, scan: Path | None, commit: str, repeats: int) -> None:
+def main(study: Path, scan: Path | None, commit: str, repeats: int, light: bool) -> None:
     inputs = {"table": (study / MASK, study / "tags.csv")}
     if scan:
         inputs["scan"] = (scan.parent / MASK, scan)
@@ -115,7 +117,9 @@ def main(study: Path, scan: Path | None, commit: str, repeats: int) -> None:
         if scan:
             runs[CROWDED, NOW] = (ROOT, scan.parent / MASK, crowd(scan, Path(folder, "crowded")))
         # In turns, so that a change in the machine's load falls on all alike.
-        rounds = [{key: recover_once(*run) for key, run in runs.items()} for _ in range(repeats)]
+        rounds = [
+            {key: recover_once(*run, light) for key, run in runs.items()} for _ in range(repeats)
+        ]
     costs = {key: Cost(*np.median([one[key] for one in rounds], axis=0)) for key in runs}
     print(f"| Median of {repeats} | Code | CPU seconds | Seconds | Peak MB |\n{'| --- ' * 5}|")
     for key, cost in costs.items():
@@ -133,4 +137,5 @@ if __name__ == "__main__":
     )
     parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--light", action="store_true")
     main(**vars(parser.parse_args()))
