@@ -48,12 +48,20 @@ def imported_files(file: Path, library: Path = LIBRARY) -> set[Path]:
 def _imports(source: bytes) -> list[tuple[str, str]]:
     """Each module with a name taken from it, or with * for all."""
     pairs = []
-    for node in ast.walk(ast.parse(source)):
+    for node in _statements(ast.parse(source)):
         if isinstance(node, ast.Import):
             pairs += [(alias.name, "*") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             pairs += [(node.module or "", alias.name) for alias in node.names]
     return pairs
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """At any depth. No expression holds an import, and expressions are most of a tree."""
+    for block in ("body", "orelse", "finalbody", "handlers", "cases"):
+        for inner in getattr(node, block, ()):
+            yield inner
+            yield from _statements(inner)
 
 
 def used_parts(scripts: Iterable[Path], library: Path = LIBRARY) -> list[str]:

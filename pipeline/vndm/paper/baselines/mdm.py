@@ -86,6 +86,10 @@ class _Particles:
         self.index, self.gradient = index, _gradient_weights(offsets, weight)[0]
         self.laplacian = sparse.eye_array(len(u)).tocsr() - rows_matrix(weight, index, len(u))
         self.unsmooth = self.laplacian.T.tocsr()
+        slope = np.diff(np.eye(GLOBAL_KNOTS), axis=0)
+        smooth = np.kron(np.eye(8), slope.T @ slope)
+        smooth += np.kron(np.eye(4), np.kron([[1, -1], [-1, 1]], np.eye(GLOBAL_KNOTS)))
+        self.penalty = 0.3 * np.pad(smooth, (0, 3)) + 1e-3 * np.eye(len(smooth) + 3)
 
     def follow(self, before: Points, after: Points, free: Points) -> None:
         embedding = moving_least_squares(self.points, before, self.settings.kernel_neighbours)
@@ -101,11 +105,12 @@ class _Particles:
             rows -= free[..., None] * (free[:, None] @ rows)
             change = self._global_step(rows.reshape(forces.size, -1).T, forces.ravel())
             self.points = self.points + modes @ change
+            similarity = self._similarity(self.points)
             if iteration == 0:  # taken after the global step, which the local one must not undo
-                unturn = invert(self._similarity(self.points))
-                details = np.einsum("nij,nj->ni", unturn, self.laplacian @ self.points)
+                details = np.einsum("nij,nj->ni", invert(similarity), self.laplacian @ self.points)
+            wanted = np.einsum("nij,nj->ni", similarity, details)
             forces = across(after - before - embedding @ (self.points - start))
-            self.points = self.points + self._local_step(embedding, free, forces, details)
+            self.points = self.points + self._local_step(embedding, free, forces, wanted)
 
     def _global_modes(self) -> np.ndarray:
         """Motion (particle, xyz, mode) per unit of a1, a2, a3 and twist at each knot, and of c."""
@@ -115,13 +120,8 @@ class _Particles:
         modes = np.einsum("kin,nf->nikf", kinds, self.functions).reshape(len(x), 3, -1)
         return np.concatenate([modes, np.broadcast_to(np.eye(3), (len(x), 3, 3))], axis=2)
 
-    @staticmethod
-    def _global_step(rows: np.ndarray, forces: np.ndarray) -> np.ndarray:
-        slope = np.diff(np.eye(GLOBAL_KNOTS), axis=0)
-        smooth = np.kron(np.eye(8), slope.T @ slope)
-        smooth += np.kron(np.eye(4), np.kron([[1, -1], [-1, 1]], np.eye(GLOBAL_KNOTS)))
-        penalty = 0.3 * np.pad(smooth, (0, 3)) + 1e-3 * np.eye(len(rows))
-        return np.linalg.solve(rows @ rows.T + penalty, rows @ forces)
+    def _global_step(self, rows: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(rows @ rows.T + self.penalty, rows @ forces)
 
     def _similarity(self, points: Points) -> np.ndarray:
         """Per particle, the scaled rotation nearest to the deformation gradient since ED."""
@@ -132,7 +132,7 @@ class _Particles:
         return rotation * np.cbrt(cofactors(gradient)[1].clip(0.1, 10))[:, None, None]
 
     def _local_step(
-        self, embedding: sparse.csr_array, free: Points, forces: Points, details: Points
+        self, embedding: sparse.csr_array, free: Points, forces: Points, wanted: Points
     ) -> Points:
         """Laplacian editing: follow the forces, keeping each detail up to a similarity."""
         stiffness, laplacian = self.settings.stiffness, self.laplacian
@@ -145,7 +145,6 @@ class _Particles:
             rough = _by_axis(unsmooth, _by_axis(laplacian, move))
             return (_by_axis(to_particles, at_tags) + stiffness * rough).ravel()
 
-        wanted = np.einsum("nij,nj->ni", self._similarity(self.points), details)
         pull = to_particles @ forces + stiffness * (unsmooth @ (wanted - laplacian @ self.points))
         operator = LinearOperator((pull.size, pull.size), curvature, dtype=float)
         return cg(operator, pull.T.ravel(), rtol=1e-3, maxiter=60)[0].reshape(3, -1).T

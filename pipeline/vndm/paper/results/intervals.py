@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import stdtrit  # Student's quantile; scipy.stats is slow to load
 
 Interval = tuple[float, float, float]  # the mean, and the lower and upper limits
 
@@ -10,7 +10,7 @@ Interval = tuple[float, float, float]  # the mean, and the lower and upper limit
 def paired_interval(differences: pd.Series, confidence: float) -> Interval:
     """The mean difference and its Student's t interval."""
     mean, count = differences.mean(), differences.count()
-    half = stats.t.ppf((1 + confidence) / 2, count - 1) * differences.sem() if count > 1 else np.nan
+    half = stdtrit(count - 1, (1 + confidence) / 2) * differences.sem() if count > 1 else np.nan
     return mean, mean - half, mean + half
 
 
@@ -35,5 +35,5 @@ def crossed_interval(differences: pd.DataFrame, confidence: float) -> Interval:
         return mean, mean, mean
     # The approximation can fall below the degrees of freedom of the fewest levels.
     degrees = max(terms.sum() ** 2 / (terms**2 / freedom).sum(), freedom.min())
-    half = stats.t.ppf((1 + confidence) / 2, degrees) * np.sqrt(terms.sum())
+    half = stdtrit(degrees, (1 + confidence) / 2) * np.sqrt(terms.sum())
     return mean, mean - half, mean + half
