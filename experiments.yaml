@@ -29,7 +29,7 @@ table1-paper:
 
 table1-ours:
   like: table1
-  cpu_minutes: 9
+  cpu_minutes: 12
   params:
     run: [from_ed]
     baselines: [tag_fit]
@@ -64,7 +64,7 @@ paper-start:
 
 ablations:
   like: table1-shortening
-  cpu_minutes: 90
+  cpu_minutes: 105
   tables: [table2, table3, drift]
   train_like: paper_network
   seeds: 3                       # each variant of `run` is trained this many times
