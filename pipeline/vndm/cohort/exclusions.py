@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
-from vndm.cohort.subjects import folded, from_header_on
+from vndm.cohort.subjects import folded, read_rows
 from vndm.core.errors import VndmError
 from vndm.core.files import write_text
 from vndm.tags.tables import from_text
@@ -72,18 +72,13 @@ def _files(out: Path) -> list[Path]:
 def _rows(path: Path) -> Iterable[tuple[str, dict[str, str]]]:
     if not path.read_bytes().strip():
         return
-    header_line, (header, *rows) = from_header_on(path, may_be_empty=True)
+    header, rows = read_rows(path, may_be_empty=True)
     names = [name.lower() for name in header]
     # A misspelt `segment` or `visit` would exclude the whole subject.
     if odd := [n for n in names if n not in HEADER and n.startswith(("seg", "vis"))]:
         raise VndmError(f"{path} has a column '{odd[0]}'. Name the columns {', '.join(HEADER)}.")
-    for line, row in enumerate(rows, header_line + 1):
-        if any(row[len(names) :]):
-            raise VndmError(
-                f"{path}, line {line} has more cells than the header. Mend or quote it."
-            )
-        if any(row):
-            yield f"{path}, line {line}", {"subject": ""} | dict(zip(names, row, strict=False))
+    for line, row in rows.items():
+        yield f"{path}, line {line}", dict(zip(names, row, strict=True))
 
 
 def _segments(text: str, place: str) -> list[int | None]:

@@ -78,19 +78,13 @@ def _from_folders(root: Path, out: Path) -> list[CohortSubject]:
 
 
 def _from_manifest(path: Path, root: Path) -> list[CohortSubject]:
-    header_line, (header, *rows) = from_header_on(path)
+    header, rows = read_rows(path)
     names = [name.lower() if name.lower() in ("subject", *GIVEN) else name for name in header]
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise VndmError(f"{path}: two columns are named '{repeated[0]}'. Rename one.")
     subjects = []
-    for line, row in ((line, row) for line, row in enumerate(rows, header_line + 1) if any(row)):
-        if any(row[len(names) :]):
-            raise VndmError(
-                f"{path}, line {line} has more cells than the header. Mend or quote it."
-            )
-        cells = {
-            name: text for name, text in zip(names, row + [""] * len(names), strict=False) if name
-        }
+    for line, row in rows.items():
+        cells = {name: text for name, text in zip(names, row, strict=True) if name}
         if _NOT_A_FOLDER_NAME.search(name := cells.pop("subject")):
             raise VndmError(
                 f"{path}, line {line}: '{name}' cannot name a folder. Give a subject name that "
@@ -129,7 +123,21 @@ def _with_visits(rows: list[CohortSubject], path: Path) -> list[CohortSubject]:
     return subjects
 
 
-def from_header_on(path: Path, may_be_empty: bool = False) -> tuple[int, Rows]:
+def read_rows(path: Path, may_be_empty: bool = False) -> tuple[list[str], dict[int, list[str]]]:
+    """The header of a table of subjects, and by their lines its rows, each as long as it."""
+    header_line, (header, *rows) = _from_header_on(path, may_be_empty)
+    width, filled = len(header), {}
+    for line, row in enumerate(rows, header_line + 1):
+        if any(row[width:]):
+            raise VndmError(
+                f"{path}, line {line} has more cells than the header. Mend or quote it."
+            )
+        if any(row):
+            filled[line] = (row + [""] * width)[:width]
+    return header, filled
+
+
+def _from_header_on(path: Path, may_be_empty: bool) -> tuple[int, Rows]:
     """The header's line, and all cells from there as text, so that subject 007 keeps its zeros."""
     for rows in readings(path, ",;\t"):
         cells = [[cell.strip() for cell in row] for row in rows]

@@ -80,9 +80,9 @@ class CohortTables:
             row = self.row(one, self.summary(one.name))
             found |= dict.fromkeys(row)
             remarks[one.name] = {key: row[key] for key in ("subject", "level", "codes")}
-        keys = self._columns(("subject", "status"), found, REMARKS)
+        keys, own = self._columns(("subject", "status"), found, REMARKS)
         lines = (
-            _cells(self._with_own(self.row(one, self.summary(one.name)), one, keys), keys)
+            _cells(self.row(one, self.summary(one.name)) | _own_cells(one, own), keys)
             for one in self.subjects
         )
         _write_csv(self.store.out / "subjects.csv", keys, lines)
@@ -102,11 +102,11 @@ class CohortTables:
             remove_file(self.store.out / file)
             return
         found = {name: None for path in paths.values() for name in next(_lines(path))}
-        keys = self._columns(("subject", key), found | Exclusions.COLUMNS, ("level", "codes"))
+        keys, own = self._columns(("subject", key), found | Exclusions.COLUMNS, ("level", "codes"))
 
         def lines(one: CohortSubject) -> Iterator[list[Any]]:
             header, *rows = _lines(paths[one.name])
-            shared = self._with_own(remarks[one.name], one, keys)
+            shared = remarks[one.name] | _own_cells(one, own)
             # Its own cells are numbers and our words, and need no guard against formulas.
             places = [
                 header.index(k) if k in header else len(header) + at for at, k in enumerate(keys)
@@ -114,34 +114,33 @@ class CohortTables:
             pick, cells = itemgetter(*places), _cells(shared | self.marks(one), keys)
             marked = self.exclusions.segments(one.subject, one.visit) if key == "segment" else []
             for row in rows:
-                own = marked and _cells(shared | self.marks(one, int(row[0])), keys)
-                yield pick(row + (own or cells))
+                if marked:
+                    cells = _cells(shared | self.marks(one, int(row[0])), keys)
+                yield pick(row + cells)
 
         every = (line for one in self.subjects if one.name in paths for line in lines(one))
         _write_csv(self.store.out / file, keys, every)
 
     def _columns(
         self, first: tuple[str, ...], found: dict[str, None], last: tuple[str, ...]
-    ) -> list[str]:
+    ) -> tuple[list[str], list[str]]:
+        """All columns, and what the manifest's own are called among them."""
         ours = [*first, *(key for key in found if key not in (*first, *last, *AFTER_OWN)), *last]
         after = [key for key in AFTER_OWN if key in found]
         own = [
             f"manifest_{key}" if key in ours + after else key
             for key in self.subjects[0].own_columns
         ]
-        return ours + own + after
+        return ours + own + after, own
 
-    @staticmethod
-    def _with_own(row: Row, one: CohortSubject, keys: list[str]) -> Row:
-        renamed = {f"manifest_{key}" for key in one.own_columns} & set(keys) - set(one.own_columns)
-        return row | {
-            f"manifest_{key}" if f"manifest_{key}" in renamed else key: text
-            for key, text in one.own_columns.items()
-        }
+
+def _own_cells(one: CohortSubject, names: list[str]) -> Row:
+    return dict(zip(names, one.own_columns.values(), strict=True))
 
 
 def _lines(path: Path) -> Iterator[list[str]]:
-    return csv.reader(path.read_text(encoding="utf-8").splitlines())
+    with path.open(encoding="utf-8") as stream:
+        yield from csv.reader(stream)
 
 
 def _cells(row: Row, keys: list[str]) -> list[Any]:
