@@ -1,7 +1,6 @@
 """A study that comes with no mask, and gets one from its cine."""
 
 import logging
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +11,7 @@ from scipy import ndimage
 from vndm.core.errors import VndmError
 from vndm.masks.cohorts.finder import NoMaskError, find_mask
 from vndm.masks.settings import MaskSettings
-from vndm.study.wall import StudyWall, fit_wall
+from vndm.study.wall import StudyWall, fit_wall, temporary_mask
 
 if TYPE_CHECKING:
     from vndm.scans.series import Scan
@@ -79,14 +78,12 @@ def mask_on_cine(scan: "Scan", wall: StudyWall) -> "CineMask | None":
 
 def _wall_of(mask: "CineMask", settings: MaskSettings, lps: bool) -> StudyWall:
     """The mask is read like any user's, so that the saved one gives the same wall again."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "mask.nii.gz")
-        path.write_bytes(mask.mask_file())
-        try:
+    try:
+        with temporary_mask("mask.nii.gz", mask.mask_file()) as path:
             return fit_wall(path, settings, lps)
-        except VndmError as error:
-            causes = [finding.message for finding in mask.findings if finding.level == "serious"]
-            raise VndmError(
-                f"{' '.join(causes) or str(error).replace(str(path), 'The mask')} The mask was "
-                f"made from {mask.stack.name}; `vndm segment` writes it for you to check."
-            ) from error
+    except VndmError as error:
+        causes = [finding.message for finding in mask.findings if finding.level == "serious"]
+        raise VndmError(
+            f"{' '.join(causes) or error} The mask was made from {mask.stack.name}; "
+            "`vndm segment` writes it for you to check."
+        ) from error

@@ -46,10 +46,16 @@ def as_file(mask: PathLike | SpatialImage | None) -> Iterator[Path | None]:
             raise TypeError(f"The mask is a {type(mask).__name__}. Give a path or a nibabel image.")
         yield None if mask is None else Path(mask)
         return
+    image = mask if isinstance(mask, nib.Nifti1Image) else nib.Nifti1Image.from_image(mask)
+    with temporary_mask("mask.nii", image.to_bytes()) as path:
+        yield path
+
+
+@contextmanager
+def temporary_mask(name: str, content: bytes) -> Iterator[Path]:
+    """An error within the block calls it "The mask", since its path means nothing to the user."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "mask.nii")
-        image = mask if isinstance(mask, nib.Nifti1Image) else nib.Nifti1Image.from_image(mask)
-        path.write_bytes(image.to_bytes())
+        (path := Path(folder, name)).write_bytes(content)
         try:
             yield path
         except VndmError as error:
