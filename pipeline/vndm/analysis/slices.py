@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex, Float
 
+from vndm.analysis.cycle import peak
 from vndm.analysis.segments import LEVELS, segment_of
 from vndm.analysis.strain import to_engineering
 from vndm.core.arrays import Points, Trajectory, Vector, Wall
@@ -102,8 +103,7 @@ def _crossings(
         return np.stack([weights @ wall.reshape(-1, 3) for wall in (reference, *walls)])
 
     heights = paths(near) @ normal
-    through = heights[1:] - heights[0]
-    largest = np.take_along_axis(through, np.abs(through).argmax(axis=0)[None], 0)[0]
+    largest = peak(heights[1:] - heights[0])
     reach = -np.copysign(np.maximum(np.abs(largest), 1), largest)
     lines = (start + (ALONG_LINE[:, None] * reach)[..., None] * normal).reshape(-1, 3)
     guess = np.tile(near, (len(ALONG_LINE), 1))

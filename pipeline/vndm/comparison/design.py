@@ -8,6 +8,7 @@ import pandas as pd
 
 from vndm.cohort.exclusions import Exclusions, read_exclusions
 from vndm.cohort.reading import read_table
+from vndm.cohort.subjects import VISIT
 from vndm.comparison.values import indexed_by_study, missing_column, study_values
 from vndm.core.errors import VndmError
 
@@ -111,7 +112,7 @@ def _groups(labels: pd.Series, question: Question) -> list[str]:
 def _two_visits(studies: pd.DataFrame, question: Question) -> list[str]:
     visits = studies.index.get_level_values(1).to_series()
     visits = visits[visits != ""]
-    if visits.nunique() != 2 or question.by.lower() == "visit":
+    if visits.nunique() != 2 or question.by.lower() == VISIT:
         raise VndmError(
             "--change compares groups in their change between two visits. It needs --by a column "
             f"of groups, and a column `visit` with two values; found {_listed(visits)}."

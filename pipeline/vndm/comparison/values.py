@@ -11,6 +11,7 @@ from vndm.analysis.segments import LEVELS, REGIONS
 from vndm.analysis.strain import COMPONENTS
 from vndm.cohort.exclusions import Exclusions
 from vndm.cohort.reading import read_table
+from vndm.cohort.subjects import VISIT
 from vndm.core.errors import VndmError
 
 GLOBAL = (
@@ -59,7 +60,7 @@ def study_values(
 
 
 def indexed_by_study(table: pd.DataFrame) -> pd.DataFrame:
-    visits = next((table[name] for name in table if name.lower() == "visit"), [""] * len(table))
+    visits = next((table[name] for name in table if name.lower() == VISIT), [""] * len(table))
     return table.set_axis(
         pd.MultiIndex.from_arrays([table["subject"], visits], names=["who", "when"])
     )

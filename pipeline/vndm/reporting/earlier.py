@@ -40,10 +40,13 @@ def derived_tables(summary: dict[str, Any], strain: pd.DataFrame) -> dict[str, p
     equations = []
     for name in (name for name in names if "_" not in name):  # a layer has volumes of its own
         curves = green(name, segments[name])
-        mean = regional(curves, np.isfinite(curves[0]))[:, :1]
-        for key, row in ((f"es_{name}", curves[es]), (f"peak_{name}", at_peak(curves, mean))):
-            if summary.get(key) is not None and not (key[0] == "p" and f"es_{name}" in summary):
-                equations.append(np.nan_to_num(row - green(name, summary[key])))
+        if f"es_{name}" in summary:
+            row, whole_wall = curves[es], summary[f"es_{name}"]
+        else:  # the first release stored only the peaks
+            mean = regional(curves, np.isfinite(curves[0]))[:, :1]
+            row, whole_wall = at_peak(curves, mean), summary.get(f"peak_{name}")
+        if whole_wall is not None:
+            equations.append(np.nan_to_num(row - green(name, whole_wall)))
     volumes, regions = _volumes(np.reshape(equations, (-1, len(SEGMENTS)))), {}
     for name, curves in segments.items():
         means = regional(green(name, curves), volumes * np.isfinite(curves[0]))

@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from vndm.analysis.segments import APICAL, BASAL, LEVELS, MID, NAMES, REGIONS, SEGMENTS
 from vndm.core.errors import VndmError
 from vndm.reporting import palette
+from vndm.reporting.templates import fixed
 
 _STRAIN = re.compile(r"(es_|peak_)?(ecc|ell|err)(_endo|_mid|_epi|_in_plane)?")
 _UNITS = {"_deg": "°", "_ml": "ml", "_mm": "mm", "_ms": "ms", "_percent": "%", "_g": "g"}
@@ -92,7 +93,7 @@ def bullseye(
             values, np.isin(SEGMENTS, list(grey)), scale.to_rgba(values), strict=True
         )
     ]
-    texts = ["–" if np.isnan(x) else f"{x:z.{decimals}f}".replace("-", "−") for x in values]
+    texts = [fixed(x, decimals) for x in values]
     draw_bullseye(ax, colours, texts, list(hatched))
     ticks = MaxNLocator(4, steps=[1, 2, 3, 5, 10])
     ax.figure.colorbar(

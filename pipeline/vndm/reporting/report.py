@@ -1,6 +1,6 @@
 """report.html: one small file that works offline."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from vndm.reporting import charts, palette
 from vndm.reporting.players import film_scene, wall_scene
 from vndm.reporting.result import StudyResult
 from vndm.reporting.templates import PAGES, page_template
+
+if TYPE_CHECKING:
+    from vndm.segmentation.mask import CineMask
 
 
 def _messages(summary: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
@@ -46,8 +49,8 @@ def _unseen(result: StudyResult) -> list[str]:
     return unseen + ["EDV and the wall's volume"] * bool(np.isnan(function.edv_ml))
 
 
-def _contours(result: StudyResult) -> list[dict[str, Any]]:
-    if (mask := result.cine_mask or result.given_on_cine) is None:
+def _contours(mask: "CineMask | None") -> list[dict[str, Any]]:
+    if mask is None:
         return []
     from vndm.reporting.contours import contour_scenes  # a study with no cine need not load it
 
@@ -59,7 +62,7 @@ def report_html(
 ) -> str:
     summary, function = result.summary, result.function
     few_tags = summary["quality"].get("segments_with_few_tags") or []
-    timed = result.times_ms is not None
+    timed, on_cine = result.times_ms is not None, result.cine_mask or result.given_on_cine
     return page_template(PAGES / "report.html").render(
         title=title,
         names=NAMES,
@@ -84,8 +87,8 @@ def report_html(
             function, summary, np.asarray(result.times_ms if timed else result.frames)
         ),
         scene=wall_scene(result),
-        cine=(on_cine := result.cine_mask or result.given_on_cine) and on_cine.stack.name,
-        contours=_contours(result),
+        cine=on_cine and on_cine.stack.name,
+        contours=_contours(on_cine),
         film_names=[film.name for film in result.films],
         has_given_wall=any(film.given_wall for film in result.films),
         films=[film_scene(film) for film in result.films],
