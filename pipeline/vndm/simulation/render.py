@@ -14,6 +14,7 @@ from vndm.core.arrays import Affine, Points, Vector, Wall, dot, transform, unit
 from vndm.geometry.locate import invert
 from vndm.geometry.mesh import material_grid, tangents
 from vndm.scans.series import Pattern
+from vndm.simulation.artefacts import BREATHING_AXIS, Artefacts, with_ghosts
 
 SLAB_SAMPLES = 4
 NEAR_MM = 6.0
@@ -63,6 +64,7 @@ class Acquisition:
     field: Callable[[Points], np.ndarray]  # the shape of the bend
     gated_beat_ms: float | None = None  # the beat's length, if gating is retrospective
     cspamm: bool = False
+    artefacts: Artefacts = Artefacts()
 
 
 def uneven_field(ed: Wall, rng: np.random.Generator) -> Callable[[Points], np.ndarray]:
@@ -104,8 +106,35 @@ def render(
         (first, last), fresh = FRESH_SHARES, image_at(0)
         images[0] = _mix(first, fresh, image_at(plan.gated_beat_ms))
         images[-1] = _mix(last, fresh, images[-1])
+    spoilt = _spoilt(np.array(images), places, plan, rng)
     noise = rng.normal(0, MUSCLE[0] / plan.snr, (len(images), 2, *plan.shape))
-    return np.hypot(images + noise[:, 0], noise[:, 1]).astype(np.float32)
+    return np.hypot(spoilt.real + noise[:, 0], spoilt.imag + noise[:, 1]).astype(np.float32)
+
+
+def _spoilt(
+    images: np.ndarray, places: Points, plan: Acquisition, rng: np.random.Generator
+) -> np.ndarray:
+    """The images with the plan's artefacts. They are complex if there are ghosts."""
+    artefacts = plan.artefacts
+    if artefacts.wrap:
+        angles = _angles(places[len(places) // 2], plan)
+        # The field of view is no whole number of tag spacings.
+        tags = _tags(angles + rng.uniform(0, 2 * np.pi, (len(angles), 1, 1)), plan)
+        signal, ages = _difference if plan.cspamm else _signal, _aged(plan.times_ms, plan.body)
+        folded = np.array([signal(ORGAN, tags, age) for age in ages])
+        images = images + artefacts.wrap.share(places).mean(axis=0) * folded
+    for loss in (artefacts.void, artefacts.coil):
+        if loss:
+            images = images * loss.signal(places).mean(axis=0)
+    if artefacts.breathing_mm:
+        breath = np.linalg.solve(plan.heart_from_pixel[:3, :3], BREATHING_AXIS)[:2]
+        return with_ghosts(images, artefacts.breathing_mm * breath, rng)
+    return images
+
+
+def _aged(time_ms: np.ndarray | float, body: Body) -> np.ndarray:
+    """The time in which tags would fade as much at 1.5 T."""
+    return np.asarray(time_ms * (1.5 / body.tesla) ** T1_POWER)
 
 
 def _angles(origins: Points, plan: Acquisition) -> np.ndarray:
@@ -140,7 +169,7 @@ def _signals(
         0.5 + 0.5 * np.tanh(depth / (2 * EDGE_MM))
         for depth in (-inner, outer, base, papillary, rv, outer + body.fat_mm)
     )
-    age = time * (1.5 / body.tesla) ** T1_POWER
+    age = float(_aged(time, body))
     signal = _difference if plan.cspamm else _signal
     image = _mix(organ, signal(ORGAN, still, age), signal(LUNG, still, age))
     image = _mix(in_fat * below * (body.fat_mm > 0), signal(FAT, fat, age), image)

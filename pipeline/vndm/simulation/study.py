@@ -21,6 +21,7 @@ from vndm.masks.anatomy.ventricle import read_pair
 from vndm.masks.cohorts.layouts import find_subjects
 from vndm.masks.settings import PreprocessSettings
 from vndm.scans.series import Pattern, Series
+from vndm.simulation.artefacts import Artefacts
 from vndm.simulation.clipping import Plane, imaging_planes
 from vndm.simulation.dicom import write_series
 from vndm.simulation.hard import Beat
@@ -71,6 +72,8 @@ class Protocol:
     gated: bool = False  # retrospectively
     body: Body = Body()
     cspamm: bool = False  # as magnitude images, whose dark lines are `tag_mm` apart
+    artefacts: Artefacts = Artefacts()
+    arrhythmia: float = 0.0  # beats are up to this share stronger or weaker, and half that longer
 
 
 def phantom_walls(params: StudyParams, seed: int) -> tuple[Wall, Wall]:
@@ -142,20 +145,22 @@ class SimulatedStudy:
         self.write_table(truth, {"point": point, "frame": frame}, np.concatenate(later))
 
     def scan(self, protocol: Protocol) -> list[tuple[Series, Acquisition]]:
-        """The first series has the most images, and the true heart rate."""
+        """The first series has the most images. The true beat is the mean of the series' beats."""
         rng = np.random.default_rng([self.seed, 2])
         phases = np.linspace(0, BEAT_MS, 41)
         wall_at = CubicSpline(phases, self.walls(phases))
         field = uneven_field(self.ed, np.random.default_rng([self.seed, 3]))
         scan: list[tuple[Series, Acquisition]] = []
-        for plane in imaging_planes(self.ed, protocol.sax, protocol.lax):
+        planes = imaging_planes(self.ed, protocol.sax, protocol.lax)
+        angles = [[0.0], [np.pi / 2]] if protocol.lines else [[np.pi / 4, 3 * np.pi / 4]]
+        beats = _beats(len(planes) * len(angles), protocol, np.random.default_rng([self.seed, 6]))
+        for plane in planes:
             turn = rng.uniform(0, 2 * np.pi)
-            angles = [[0.0], [np.pi / 2]] if protocol.lines else [[np.pi / 4, 3 * np.pi / 4]]
             for directions in angles:
-                pace = 1 + protocol.rate * rng.normal() * bool(scan)
+                strength, pace = beats[len(scan)]
                 dropped = int(rng.integers(1, 3)) if scan and protocol.rate else 0
                 plan = _plan(plane, turn, np.array(directions), dropped, protocol, field, rng)
-                pixels = render(self.ed, _paced(wall_at, pace), plan, rng)
+                pixels = render(self.ed, _own_beat(wall_at, strength, pace), plan, rng)
                 world_from_pixel = self.world_from_heart @ plan.heart_from_pixel
                 name, times, beat = f"series {len(scan) + 1}", plan.times_ms, BEAT_MS / pace
                 series = Series(name, pixels, times, world_from_pixel, plan.thickness_mm, beat)
@@ -170,8 +175,16 @@ class SimulatedStudy:
         return scan[0][0].times_ms
 
 
-def _paced(wall_at: CubicSpline, pace: float) -> CubicSpline:
-    return CubicSpline(wall_at.x / pace, wall_at(wall_at.x))
+def _beats(series: int, protocol: Protocol, rng: np.random.Generator) -> np.ndarray:
+    """Each series' strength and pace, with means of 1."""
+    changes = protocol.arrhythmia * rng.uniform(-1, 1, (series, 2)) * [1, 0.5]
+    changes[:, 1] += protocol.rate * rng.normal(size=series)
+    return 1 + changes - changes.mean(axis=0)
+
+
+def _own_beat(wall_at: CubicSpline, strength: float, pace: float) -> CubicSpline:
+    walls = wall_at(wall_at.x)
+    return CubicSpline(wall_at.x / pace, walls[0] + strength * (walls - walls[0]))
 
 
 def _plan(
@@ -205,4 +218,5 @@ def _plan(
         field,
         BEAT_MS if protocol.gated else None,
         protocol.cspamm,
+        protocol.artefacts,
     )
