@@ -1,7 +1,7 @@
 """Score studies whose motion is known: python -m benchmarks.scoring FOLDER...
 
 A folder holds one *_mask.nii.gz, dicom.zip or scan/ or tags.csv, points.csv and truth.csv; and
-maybe truth.json, with `es_frame` and either `mid_ecc` or the strains of `regions` and `twist_deg`.
+maybe truth.json, with `es_frame` and `mid_ecc`, `segment_ecc`, or `regions` and `twist_deg`.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from vndm.core.work import in_parallel
 from vndm.reporting.result import StudyResult
 
 STRAINS = ["ecc", "ell", "err"]
+WRONG_SEGMENT_ECC = 0.035
 
 
 def path_error_mm(result: StudyResult, truth_file: Path) -> float:
@@ -32,6 +33,19 @@ def path_error_mm(result: StudyResult, truth_file: Path) -> float:
 def largest_shift_mm(result: StudyResult) -> float:
     planes = result.summary["quality"]["planes"]
     return max(float(np.linalg.norm(plane["shift_mm"])) for plane in planes)
+
+
+def segment_scores(result: StudyResult, es: int, true_ecc: np.ndarray) -> dict[str, float]:
+    """Of segments 1-16, those whose Ecc is far off, outside its interval, and not marked."""
+    spread = result.function.spread
+    off = np.abs(result.function.segment_strain[es, :16, 0] - true_ecc)
+    allowed = np.maximum(WRONG_SEGMENT_ECC, 1.96 * spread.segments[es, :16, 0])
+    marked = spread.mostly_prior[:16]
+    return {
+        "worst_segment": float(np.nanmax(off)),
+        "wrong_segments": int(((off > allowed) & ~marked).sum()),
+        "marked": int(marked.sum()),
+    }
 
 
 def strain_scores(
@@ -69,6 +83,8 @@ def score(folder: Path, with_mask: bool = True, series: str | None = None) -> di
     if "mid_ecc" in truth:
         found = np.nanmean(result.function.segment_strain[truth["es_frame"], 6:12, 0])
         row["mid_ecc_off"] = found - truth["mid_ecc"]
+    if "segment_ecc" in truth:
+        row |= segment_scores(result, truth["es_frame"], np.array(truth["segment_ecc"]))
     if "regions" in truth:
         names = ["global", *map(str, range(1, 17))]
         true = np.array([[truth["regions"][name][key] for key in STRAINS] for name in names])

@@ -7,6 +7,7 @@ import argparse
 import json
 import tempfile
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 import vndm
-from benchmarks.scoring import path_error_mm, show, strain_scores
+from benchmarks.patients import KINDS, as_patient, thinned
+from benchmarks.scoring import path_error_mm, segment_scores, show, strain_scores
 from vndm.analysis.function import Function, analyse
 from vndm.core.arrays import Wall
 from vndm.core.files import write_text
@@ -30,6 +32,7 @@ LINES_SHARE, GATED_SHARE = 0.2, 0.25
 LARGEST_BIAS_MM = 2.0
 RIGHT_ECC, RIGHT_MM = 0.02, 0.7
 WRONG_ECC, WRONG_MM = 0.03, 1.0
+CAUSES = ("signal_void", "wrap", "breathing_ghosts", "arrhythmia")
 
 
 @dataclass(frozen=True)
@@ -92,21 +95,23 @@ def _mask_bias(seed: int) -> tuple[float, float]:
     return (bias, bias) if rng.random() < 0.5 else (-share * bias, (1 - share) * bias)
 
 
-def draw_case(params: Params, seed: int) -> Case:
+def draw_case(params: Params, seed: int, kind: str = "") -> Case:
+    """`kind` is one of `KINDS` for a patient's scan."""
     rng = np.random.default_rng([seed, 4])
     wall_mm, ef = _log_uniform(rng, 5, 20), rng.uniform(0.2, 0.75)
     ed, es = phantom_walls(params, seed)
-    study = SimulatedStudy(_with_thickness(ed, wall_mm), es, params, seed)
+    study = SimulatedStudy(thinned(_with_thickness(ed, wall_mm), kind, seed), es, params, seed)
     beat, strength = study.beat, min(ef / 0.55, 1.1)
     beat.shortening, beat.twist_gain = strength * beat.shortening, strength * beat.twist_gain
     beat.shrinkage = 1 - np.sqrt((1 - ef) / (1 - beat.shortening))
     mask = (float(rng.choice([2, 8, 8, 10])), rng.uniform(0.3, 1.2), _mask_bias(seed))
-    return Case(study, _protocol(rng), mask, wall_mm)
+    protocol = _protocol(rng)
+    return Case(study, as_patient(study, protocol, kind) if kind else protocol, mask, wall_mm)
 
 
-def score(seed: int) -> list[dict[str, Any]]:
-    """One scan's rows: with its mask, and from its tags alone."""
-    case = draw_case(load_params(), seed)
+def score(seed: int, kind: str = "") -> list[dict[str, Any]]:
+    """One scan's rows: with its mask, and for a volunteer from its tags alone too."""
+    case = draw_case(load_params(), seed, kind)
     study, protocol, rows = case.study, case.protocol, []
     with tempfile.TemporaryDirectory() as scratch:
         mask, scan, points, paths = (
@@ -117,6 +122,7 @@ def score(seed: int) -> list[dict[str, Any]]:
         truth = analyse(study.walls(times), study.ed)
         row = {
             "seed": seed,
+            "kind": kind,
             "planes": f"{protocol.sax}+{protocol.lax}",
             "tags": f"{protocol.tag_mm:.1f} {'lines' if protocol.lines else 'grid'}",
             "frames": f"{protocol.frames}{' gated' * protocol.gated}",
@@ -126,7 +132,7 @@ def score(seed: int) -> list[dict[str, Any]]:
             "ef": truth.summary()["ef_percent"],
         }
         # With no mask, the only world is that of the scan's own breath-holds.
-        for given, offset_mm in ((mask, (0, 0, 0)), (None, protocol.offset_mm)):
+        for given, offset_mm in [(mask, (0, 0, 0)), (None, protocol.offset_mm)][: 1 if kind else 2]:
             study.write_points(points, paths, times, offset_mm)
             rows.append(row | {"mask": bool(given)} | _scores(given, scan, points, paths, truth))
     return rows
@@ -145,13 +151,17 @@ def _scores(
         "error_mm": path_error_mm(result, paths),
         "expected_mm": result.summary["quality"]["expected_error_mm"],
         **strain_scores(result, es, *true),
+        **segment_scores(result, es, true[1][:, 0]),
+        "causes": " ".join(one["code"] for one in findings if one["code"] in CAUSES),
         "serious": " ".join(one["code"] for one in findings if one["level"] == "serious"),
     }
 
 
-def _kept_score(seed: int, folder: Path) -> list[dict[str, Any]]:
-    if not (file := folder / f"{seed}.json").exists():
-        write_text(file, json.dumps(score(seed)))  # NaN where the planes could not give a figure
+def _kept_score(seed: int, kind: str, folder: Path) -> list[dict[str, Any]]:
+    if not (file := folder / f"{seed}{kind}.json").exists():
+        write_text(
+            file, json.dumps(score(seed, kind))
+        )  # NaN where the planes could not give a figure
     return list(json.loads(file.read_text()))
 
 
@@ -168,6 +178,9 @@ def report(table: pd.DataFrame) -> None:
         "Not right, and flagged or refused": ~right & flagged,
         "Between right and wrong, with no serious finding": ~right & ~wrong & ~flagged,
         "Wrong, with no serious finding": wrong & ~flagged,
+        "A wrong segment, with no mark or serious finding": (table["wrong_segments"] > 0)
+        & ~flagged,
+        "With a marked segment": table["marked"] > 0,
     }
     for name, chosen in counts.items():
         print(f"{name}: {chosen.sum()} of {len(table)}")
@@ -179,16 +192,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=int, default=60)
     parser.add_argument("--seed", type=int, default=3100)
+    parser.add_argument("--patients", action="store_true", help="scans with artefacts and scars")
     parser.add_argument("--keep", type=Path, help="a folder for finished scans; new for new code")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
-        calls = [(arguments.seed + number, folder) for number in range(arguments.scans)]
+        kinds = cycle(KINDS if arguments.patients else [""])
+        calls = [(arguments.seed + n, next(kinds), folder) for n in range(arguments.scans)]
         rows = [row for pair in in_parallel(_kept_score, calls, "scans") for row in pair]
     table = pd.DataFrame(rows).set_index("seed")
     for title, with_mask in (("With a mask", True), ("From the tags alone", False)):
-        print(f"\n{title}")
-        report(table[table["mask"] == with_mask].drop(columns="mask"))
+        if len(chosen := table[table["mask"] == with_mask]):
+            print(f"\n{title}")
+            report(chosen.drop(columns="mask"))
 
 
 if __name__ == "__main__":
