@@ -30,6 +30,7 @@ FADED = 0.97  # even a mouse's short beat fades tags by more than this
 PLAINLY_FADED = 0.85
 BESIDE_BLOOD_SHARE = 0.33  # blood may fill most of a small image, and have lost its tags already
 MOVED = 0.7  # radians
+AIR_SDS = 2.5  # the mean of noise in a magnitude image is 1.9 times its sd
 
 
 @dataclass(frozen=True)
@@ -195,19 +196,27 @@ def _behaves_as_tags(series: Series, wave: np.ndarray) -> bool:
 
     Still tissue shows this best. Where little of it is tagged, all tissue is asked instead.
     """
-    local = demodulate(series.pixels[[0, 1, len(series.pixels) // 2]], wave)
+    frames = series.pixels[[0, 1, len(series.pixels) // 2]]
+    local, air = demodulate(frames, wave), AIR_SDS * noise_sd(frames[-1])
     aligned, strength = in_phase(local), np.abs(local.amplitude)
-    return _are_tags(local, aligned, still_weights(local)) or _are_tags(
-        local, np.vstack([aligned[0], strength[1:]]), strength[0] ** 2
+    return _are_tags(local, aligned, still_weights(local), air) or _are_tags(
+        local, np.vstack([aligned[0], strength[1:]]), strength[0] ** 2, air
     )
 
 
-def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray) -> bool:
+def noise_sd(image: np.ndarray) -> float:
+    """From the median size of the finest diagonal detail, which anatomy and tags barely reach."""
+    detail = np.diff(np.diff(image.astype(np.float32), axis=0), axis=1) / 2
+    return float(np.median(np.abs(detail)) / 0.6745)
+
+
+def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: float) -> bool:
+    """Windows that are no brighter than `air` hold noise alone."""
     brightness = local.mean @ weights
     if not (brightness > 0).all():
         return False
     contrast = aligned @ weights / brightness
-    tissue = local.mean[0] > 0.5 * _quantile(local.mean[0], np.abs(local.mean[0]), 0.3)
+    tissue = local.mean[0] > max(0.5 * _quantile(local.mean[0], np.abs(local.mean[0]), 0.3), air)
     if contrast[0] < MIN_CONTRAST or contrast[1] < contrast[0] / 4 or not tissue.any():
         return False
     strength = np.abs(local.amplitude)
