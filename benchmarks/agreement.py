@@ -46,7 +46,7 @@ class Part:
 def fit_part(placement: Placement, offset_mm: np.ndarray, views: list[View], measure: bool) -> Part:
     start = WallEstimate.of_mask(placement.ed, WallPrior(placement.surface_sd_mm), False, offset_mm)
     fit = fit_images(start, views, TagFitSettings())
-    motion, tags = fit.motion(), {}
+    motion, tags = fit.motion, {}
     spread = spread_of(motion, fit.wall_sd_mm, np.ones((17, 4), bool))
     function = analyse(motion.trajectory(), fit.reference.ed, times_ms=fit.times, spread=spread)
     if measure:

@@ -54,7 +54,7 @@ def fitted(folder: Path, with_mask: bool) -> tuple[ImageFit, Affine]:
 def in_first_wall(fit: ImageFit, heart_from_pixel: Affine, at: np.ndarray) -> np.ndarray:
     """Whether each row and column lies in the first frame's wall."""
     places = transform(heart_from_pixel, np.pad(at, [(0, 0), (0, 1)])) - fit.term.shift[0]
-    material, residual = locate(fit.motion().trajectory()[0], places)
+    material, residual = locate(fit.motion.trajectory()[0], places)
     return inside(material) & (residual < 0.1)
 
 

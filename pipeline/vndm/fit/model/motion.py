@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from vndm.core.arrays import Material, Points, Trajectory
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.solver import Solver
+from vndm.fit.model.timeline import Clocks
 from vndm.geometry.mesh import join_apex
 
 
@@ -28,6 +29,8 @@ class Motion:
     variances: Float[np.ndarray, "frame coordinate"]
     prior_variances: Float[np.ndarray, " frame"]  # the same for every coordinate
     barely_seen: Bool[np.ndarray, " frame"]  # most series have ended before it
+    hidden_scar: Float[np.ndarray, "dof rank"]  # `Solver.hidden_scar`
+    beat_sds: tuple[float, float]  # of the strength of one series' beat, and of their mean
     on_mesh_lines: bool = False
     disputed_mm: np.ndarray | float = 0.0  # per frame: the mean distance from the cross-check
 
@@ -36,14 +39,16 @@ class Motion:
         cls,
         solver: Solver,
         times: Float[np.ndarray, " frame"],
+        clocks: Clocks,
         ends: Float[np.ndarray, " series"],
         shifts_mm: Points,
         noise_mm: float,
         on_mesh_lines: bool = False,
     ) -> "Motion":
-        """The solver's posterior at `times`. `ends` is the last time of each series."""
-        time_weights = solver.timeline.weights(times)
+        """The posterior of the mean beat at `times`. `ends` is the last time of each series."""
+        time_weights = clocks.mean_beat(solver.timeline, times)
         by_mode = (time_weights @ solver.time.modes) ** 2
+        gain_sd = float(clocks.values[:, 0].std())
         return cls(
             solver.reference,
             np.moveaxis(solver.controls @ time_weights.T, 2, 0),
@@ -55,6 +60,8 @@ class Motion:
             by_mode @ solver.variances().T,
             by_mode @ (1 / solver.time.eigenvalues),
             times > np.median(ends) + 0.6 * np.median(np.diff(times)),
+            solver.hidden_scar(),
+            (gain_sd, gain_sd / np.sqrt(len(ends))),
             on_mesh_lines,
         )
 

@@ -142,7 +142,7 @@ class Solver:
             reduced_chi_squared = max(1.0, float(np.mean(equations.residual_after() ** 2)))
             information = (hessian @ amplitude + gradient) / reduced_chi_squared
             self.space.learn(hessian / reduced_chi_squared, information, LEARNING_ROUNDS)
-        self.whitened = WhitenedBasis.of(self.space, hessian / weight)
+        self.whitened, self.hessian = WhitenedBasis.of(self.space, hessian / weight), hessian
         # The new basis keeps the observed part of the field; the step restores the rest.
         projected = self._to_whitened(hessian @ deviation / weight)
         self.coefficients = projected / (
@@ -178,6 +178,22 @@ class Solver:
         )
         change = cg(operator, gradient.ravel(), rtol=1e-6, maxiter=steps, M=preconditioner)[0]
         return change.reshape(shape)
+
+    def hidden_scar(self) -> Float[np.ndarray, "dof rank"]:
+        """A root of the covariance that the peak motion gains if scars are allowed anywhere.
+
+        With S the scars' root and D the posterior variances along a(t), the fit misses
+        E = S - W D W'HS of a scar, whose coefficients the data leave the precision I + S'HE.
+        """
+        principal, basis = self.time.principal, self.whitened
+        scars = self.space.scar_root().astype(np.float32)
+        seen = self.hessian.astype(np.float32) @ scars
+        precision = basis.eigenvalues * (principal @ self.time.coupling @ principal)
+        precision += principal @ self.time.precision @ principal
+        fitted = (basis.to_controls.T @ seen) / precision[:, None].astype(np.float32)
+        missed = scars - basis.to_controls @ fitted
+        values, vectors = np.linalg.eigh(seen.T @ missed)
+        return missed @ (vectors / np.sqrt(1 + values.clip(min=0)))
 
     def variances(self) -> Float[np.ndarray, "coordinate mode"]:
         """The posterior variances 1 / (lambda + mu), in the bases that make it diagonal."""

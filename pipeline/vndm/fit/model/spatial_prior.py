@@ -1,6 +1,7 @@
 """K, the prior covariance in space, with strengths that maximise the marginal likelihood."""
 
 from collections import defaultdict
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ PATCH_INFLATION = 6.0  # loosens strong patches further, since any prior shrinks
 JITTER = 1e-5  # H is summed in single precision
 NEGLIGIBLE_EIGENVALUE = 0.003
 UNOBSERVED_STRENGTH = 0.05
+SCAR_TOLERANCE = 0.2  # mm^2
 
 
 class SpatialPrior:
@@ -114,16 +116,28 @@ class SpatialPrior:
     def root(self, hessian: Hessian) -> Float[np.ndarray, "dof rank"]:
         """R with R R' = K, by pivoted Cholesky, truncated where K is negligible beside H^-1."""
         typical = hessian.diagonal().reshape(-1, self.terms, 3).mean(axis=(0, 2))
+        return self._root(np.minimum(NEGLIGIBLE_EIGENVALUE / typical, 1e-3))
+
+    def _root(self, tolerances: Float[np.ndarray, " term"]) -> Float[np.ndarray, "dof rank"]:
+        """R with R R' = K, but for variances under the `tolerances`, in mm^2."""
         columns = [self.fixed]
         for term, block in enumerate(self._blocks(inflated=True)):
-            tolerance = min(NEGLIGIBLE_EIGENVALUE / typical[term], 1e-3)
-            factor, order, rank, _ = linalg.lapack.dpstrf(block, tol=tolerance, lower=True)
+            factor, order, rank, _ = linalg.lapack.dpstrf(block, tol=tolerances[term], lower=True)
+            if not rank:
+                continue
             own = np.zeros((len(self.reference.free), self.terms, 3, rank))
             own[:, term] = self._from_free(np.tril(factor)[np.argsort(order), :rank]).reshape(
                 -1, 3, rank
             )
             columns.append(own.reshape(len(self.fixed), rank))
         return np.hstack(columns)
+
+    def scar_root(self) -> Float[np.ndarray, "dof rank"]:
+        """S, where S S' is the covariance of a scar anywhere: all patches at their limit."""
+        scarred = copy(self)
+        scarred.strengths, scarred.fixed = 0 * self.strengths, self.fixed[:, :0]
+        scarred.patch_strengths = np.full_like(self.patch_strengths, MAX_PATCH_STRENGTH)
+        return scarred._root(np.full(self.terms, SCAR_TOLERANCE))
 
     def learn(self, hessian: Hessian, gradient: Float[np.ndarray, " dof"], rounds: int) -> None:
         """Update the strengths by MacKay's rule, from H and the gradient b at a zero field."""

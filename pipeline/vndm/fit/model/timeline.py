@@ -14,7 +14,7 @@ CLOCK_TERMS = 3
 GAIN = 3
 # Prior sds between breath-holds: of the amplitude gain, the pace, and the extra pace in diastole.
 CLOCK_SDS = np.array([0.012, 0.015, 0.03])
-LARGEST_SDS = np.array([0.03, 0.05, 0.1])
+LARGEST_SDS = np.array([0.25, 0.12, 0.12])  # as in atrial fibrillation
 CLOCK_FREEDOM = 2.0  # the weight of those sds, in series
 
 
@@ -99,6 +99,12 @@ class Clocks:
     def warped(self) -> Float[np.ndarray, " instant"]:
         """Each instant's time on the leader's clock."""
         return self.times + (self.pace_derivatives() * self.values[self.series, 1:]).sum(axis=1)
+
+    def mean_beat(self, timeline: Timeline, times: Float[np.ndarray, " frame"]) -> TimeWeights:
+        """(1 + g) T_j at these times, on the mean of the series' clocks."""
+        gain, pace, late_pace = self.values.mean(axis=0)
+        warped = times * (1 + pace) + late_pace * np.maximum(times - SYSTOLE_MS, 0)
+        return (1 + gain) * timeline.weights(warped)
 
     def weights(self, timeline: Timeline, derivative: int = 0) -> TimeWeights:
         """(1 + g) T_j, or its first derivative, at the warped times."""

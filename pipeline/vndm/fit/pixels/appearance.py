@@ -13,6 +13,8 @@ from jaxtyping import Float, Int
 
 from vndm.core.arrays import Points, dot, unit
 from vndm.fit.pixels.cells import CellGeometry, Cells, LocalSums
+from vndm.fit.pixels.lattice import Lattice
+from vndm.fit.pixels.still_tags import StillTags
 from vndm.fit.pixels.views import ViewStack
 from vndm.geometry.planes import Z_AXIS
 
@@ -20,8 +22,11 @@ LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
 SLAB = (np.arange(4, dtype=np.float32) + 0.5) / 4 - 0.5
 EDGE_WIDTH_MM = 2.2  # of a border's ramp, from blur and the uncertainty of its position
 LEVEL_RIDGE = 1.5  # the weight, in pixels, that shrinks a local level towards its image's
+GAIN_RIDGE = 0.3  # likewise, for the gain of those levels
 PURITY = (0.6, 0.97)  # the share of muscle from which a pixel begins to count, and counts whole
 OUTLIER_SDS = 3.0
+# A pixel's mean over the beat, in noise sds, from which it begins to count, and counts whole.
+SIGNAL_SDS, SIGNAL_REACH_MM = (1.4, 2.2), 2.0  # noise alone has a mean of 1.25
 NOT_ABSORBED = 0.7  # the share of a change of the angles that the fitted levels do not take up
 LEVELS = ("muscle", "first_tags", "second_tags", "blood", "outside", "still_tags")
 
@@ -139,6 +144,16 @@ class LocalLikelihood:
 
 
 @dataclass(frozen=True)
+class PixelEstimates:
+    """What each evaluation of the pixels' likelihood refits, and the next one starts from."""
+
+    profile: TagProfile
+    still_tags: StillTags
+    robust_weights: Float[np.ndarray, "pixel cell"] | float = 1.0
+    signal: Float[np.ndarray, " cell"] | float = 1.0  # 0 in a void
+
+
+@dataclass(frozen=True)
 class LocalPhases:
     """The locally demodulated tag phase minus the model's, wrapped to (-pi, pi]."""
 
@@ -162,6 +177,11 @@ class Appearance:
         """The smallest neighbourhoods, over which the noise is estimated."""
         return LocalSums(self.cells, self.stack, NOISE_NODE_MM)
 
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The cells' places, for sums over all frames."""
+        return Lattice(self.cells, self.stack)
+
     def _by_image(self, values: Float[np.ndarray, " cell"]) -> Float[np.ndarray, " instant"]:
         """The sum over each image's cells."""
         return np.bincount(self.cells.instant, values, len(self.stack.times))
@@ -175,12 +195,12 @@ class Appearance:
 
     def _fit_levels(
         self,
-        pixels: PixelModel,
+        values: Float[np.ndarray, "pixel cell"],
         terms: Float[np.ndarray, "term pixel cell"],
         weight: Float[np.ndarray, "pixel cell"],
     ) -> Float[np.ndarray, "term cell"]:
         """The coefficients of a local ridge regression of the pixel values on `terms`."""
-        count, extended = len(terms), np.concatenate([terms, pixels.values[None]])
+        count, extended = len(terms), np.concatenate([terms, values[None]])
         first, second = np.triu_indices(count, m=count + 1)
         weighted = terms * weight
         products = [
@@ -194,6 +214,12 @@ class Appearance:
         whole, ridge = np.add.reduceat(local, starts), np.eye(count)
         of_image = np.linalg.solve(whole[:, :-1, :-1] + 0.1 * ridge, whole[:, :-1, -1:])
         of_image = np.repeat(of_image, np.diff(starts, append=len(sums)), axis=0)
+        # A coil or a void scales all of a neighbourhood's levels alike.
+        fits, sizes = (
+            (of_image * x).sum(axis=(1, 2))
+            for x in (local[:, :-1, -1:], local[:, :-1, :-1] @ of_image)
+        )
+        of_image *= ((fits + GAIN_RIDGE) / (sizes + GAIN_RIDGE))[:, None, None]
         fitted = np.linalg.solve(
             local[:, :-1, :-1] + LEVEL_RIDGE * ridge, local[:, :-1, -1:] + LEVEL_RIDGE * of_image
         )
@@ -208,7 +234,7 @@ class Appearance:
         terms = np.stack(
             [pixels.muscle, pixels.blood, (1 - pixels.muscle - pixels.blood).clip(min=0)]
         )
-        levels = self._fit_levels(pixels, terms, pixels.muscle)
+        levels = self._fit_levels(pixels.values, terms, pixels.muscle)
         residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
         limit = 2.5 * np.sqrt(self._image_mean(residual**2, pixels.muscle))
         return residual.clip(-limit, limit) * self._purity(pixels)
@@ -238,27 +264,37 @@ class Appearance:
         )
 
     def pixel_likelihood(
-        self,
-        pixels: PixelModel,
-        profile: TagProfile,
-        robust_weights: Float[np.ndarray, "pixel cell"],
-    ) -> tuple[LocalLikelihood, TagProfile, Float[np.ndarray, "pixel cell"]]:
-        """The likelihood from each pixel's residual, and the refitted profile and weights."""
-        series, purity = self.cells.series, self._purity(pixels)
+        self, pixels: PixelModel, estimates: PixelEstimates
+    ) -> tuple[LocalLikelihood, PixelEstimates]:
+        """The likelihood from each pixel's residual, and the refitted estimates."""
+        cells, series, purity = self.cells, self.cells.series, self._purity(pixels)
+        profile, still_tags = estimates.profile, estimates.still_tags
         present = profile.has_direction[series].T[:, None]
         cos, sin = np.cos(pixels.angles) * present, np.sin(pixels.angles) * present
         outside = (1 - pixels.muscle - pixels.blood).clip(min=0)
-        still = profile.shapes(series, np.cos(pixels.still_angles) * present).sum(axis=0)
+        carrier = np.stack([np.cos(pixels.still_angles), np.sin(pixels.still_angles)]) * present
+        still = profile.shapes(series, carrier[0]).sum(axis=0)
         tags = pixels.muscle * profile.shapes(series, cos)
         terms = np.stack([pixels.muscle, *tags, pixels.blood, outside, outside * still])
-        levels = self._fit_levels(pixels, terms, np.sqrt(pixels.muscle) * robust_weights)
+        levels = self._fit_levels(
+            pixels.values - still_tags.signal(cells, self.lattice, carrier),
+            terms,
+            np.sqrt(pixels.muscle) * estimates.robust_weights,
+        )
         residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
         contrast = levels[1:3].clip(min=0)
+        mean_contrast = (contrast * present[:, 0]).sum(axis=0) / present[:, 0].sum(axis=0)
+        shares = np.stack([pixels.muscle, pixels.blood])
+        still_tags = StillTags.fitted(
+            cells, self.lattice, self.stack, carrier, residual, shares, mean_contrast
+        )
+        residual -= still_tags.signal(cells, self.lattice, carrier)
         noise = self._image_mean(np.abs(residual), purity * purity) * 1.2 + 1e-3
         sums = self.near.sums(np.stack([(residual**2 * purity).sum(axis=0), purity.sum(axis=0)], 1))
         variance = np.maximum((sums[:, 0] + noise**2) / (sums[:, 1] + 1), 0.8 * noise**2)
         robust_weights = noise**2 / variance / (1 + residual**2 / (OUTLIER_SDS**2 * variance))
-        weight = purity * robust_weights / noise**2
+        signal = self._signal(pixels, noise)
+        weight = purity * robust_weights * (signal / noise) ** 2
         second, cross = profile.ratios[series].T
         steepness = (
             contrast[:, None] * (1 + 4 * second * cos) + cross * contrast.mean(0) * cos[::-1]
@@ -267,7 +303,16 @@ class Appearance:
         refitted = self._refitted_profile(profile, pixels.muscle, cos, contrast, residual, weight)
         hessian = NOT_ABSORBED * np.einsum("apn,bpn->nab", jacobian * weight, jacobian)
         gradient = np.einsum("apn,pn->na", jacobian, weight * residual)
-        return LocalLikelihood(hessian, gradient, contrast.T, noise), refitted, robust_weights
+        likelihood = LocalLikelihood(hessian, gradient, contrast.T, noise)
+        return likelihood, PixelEstimates(refitted, still_tags, robust_weights, signal)
+
+    def _signal(
+        self, pixels: PixelModel, noise: Float[np.ndarray, " cell"]
+    ) -> Float[np.ndarray, " cell"]:
+        """From 0 to 1. It is 0 where the muscle is as dim as noise, whose contrast is chance."""
+        bright, expected = (pixels.muscle * pixels.values).sum(axis=0), pixels.muscle.sum(axis=0)
+        sds = self.lattice.ratio(bright, expected * noise, SIGNAL_REACH_MM)
+        return ((sds - SIGNAL_SDS[0]) / (SIGNAL_SDS[1] - SIGNAL_SDS[0])).clip(0, 1)
 
     def _refitted_profile(
         self,

@@ -14,6 +14,7 @@ from vndm.alignment.posterior import TRIALS_MM, Borders
 from vndm.core.arrays import dot, unit
 from vndm.fit.pixels.appearance import PixelModel
 from vndm.fit.pixels.cells import CellGeometry, Cells
+from vndm.fit.pixels.lattice import Lattice
 from vndm.fit.pixels.views import ViewStack
 
 SECTORS = 14
@@ -28,6 +29,8 @@ LAYERS_MM, LAYER_ODDS = np.array([1.5, 3.0, 99.0]), np.log([0.2, 0.2, 0.6])
 # Level and tag contrast relative to the image's muscle: for muscle, the layer, and what is beyond.
 TISSUE_MEANS = np.array([[1.0, 1.0], [1.1, 0.4], [1.0, 0.0]])
 TISSUE_SDS = np.array([[0.15, 0.25], [0.5, 0.4], [0.6, 0.25]])
+# The muscle's gain varies with the coil. A smaller change may as well be a misplaced border's.
+GAIN_REACH_MM, USUAL_LOG_GAIN = 7.0, 0.2
 LEVEL_SD = 0.04  # of one bin, however many pixels it has
 SCATTERS_MM = (0.3, 0.5, 0.8, 1.2)  # candidate sds of the steps about the smooth surface
 # Papillary muscles, and fat that looks like muscle, put a border too far from the wall.
@@ -95,7 +98,7 @@ def _means(
 def _relative_to_muscle(
     cells: Cells, pixels: PixelModel, stack: ViewStack
 ) -> Float[np.ndarray, "3 pixel cell"]:
-    """The level and the tags of each image's muscle, and the pixels, all over its noise sd."""
+    """The level and the tags of the muscle nearby, and the pixels, over their image's noise sd."""
     present = stack.has_direction[cells.series].T[:, None]
     cos = np.cos(pixels.angles) * present
     shapes = [cos.sum(axis=0), cos[0] * cos[1], ((2 * cos * cos - 1) * present).sum(axis=0)]
@@ -107,7 +110,11 @@ def _relative_to_muscle(
     noise = np.sqrt(np.maximum(sums[:, 4, 4] - dot(fitted, sums[:, :4, 4]), 0) + 1e-4)
     own = fitted.astype(np.float32)[cells.instant].T
     tags = np.einsum("kpn,kn->pn", terms[1:4], own[1:])
-    return np.stack([terms[0] * own[0], tags, pixels.values]) / noise[cells.instant].astype("f4")
+    found, expected = (weight * pixels.values).sum(axis=0), weight.sum(axis=0) * own[0]
+    gain = Lattice(cells, stack).ratio(found, expected, GAIN_REACH_MM).clip(min=0.01)
+    gain **= 1 - 1 / (1 + (np.log(gain) / USUAL_LOG_GAIN) ** 2)
+    relative = np.stack([terms[0] * own[0] * gain, tags * gain, pixels.values])
+    return relative / noise[cells.instant].astype("f4")
 
 
 def _sums(

@@ -130,8 +130,11 @@ class ImageFit:
         change[cells] = -np.einsum("ndi,ni->nd", waves, displacements)
         return change
 
+    @cached_property
     def motion(self) -> Motion:
         """The posterior of the displacement field at the output frames."""
         last = np.flatnonzero(np.diff(self.stack.series, append=-1))
         ends = self.term.clocks.warped()[last]
-        return Motion.of(self.state.solver, self.times, ends, self.term.shift, 0.0)
+        return Motion.of(
+            self.state.solver, self.times, self.term.clocks, ends, self.term.shift, 0.0
+        )

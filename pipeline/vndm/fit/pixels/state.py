@@ -12,11 +12,18 @@ from jaxtyping import Bool, Float
 from vndm.alignment.surfaces import offsets_at
 from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations
 from vndm.fit.model.solver import Solver
-from vndm.fit.pixels.appearance import Appearance, LocalLikelihood, PixelModel, TagProfile
+from vndm.fit.pixels.appearance import (
+    Appearance,
+    LocalLikelihood,
+    PixelEstimates,
+    PixelModel,
+    TagProfile,
+)
 from vndm.fit.pixels.bends import measure_bends
 from vndm.fit.pixels.cells import CellGeometry, Cells
 from vndm.fit.pixels.placing import WallEstimate, place
 from vndm.fit.pixels.start import reduced_model, track_frames
+from vndm.fit.pixels.still_tags import StillTags
 from vndm.fit.pixels.term import ImageTerm
 
 MOST_STARTS, RESTART_MM = 3, 2.5  # the start is repeated if the shifts then move this far
@@ -24,6 +31,7 @@ BAND_MM = 2.0
 # Neighbouring pixels have correlated errors, so the log likelihood is scaled by this.
 PHASE_TEMPER, PIXEL_TEMPER = 0.15, 0.5
 MODEL_ERROR_MM = 0.35
+STILL_TAGS_ERROR = 2.0  # radians, per unit of their ratio; it is the same error in every frame
 VOLUME_BIAS_SD = 0.02  # from the pixels at the borders, which no number of images improves on
 
 
@@ -44,14 +52,17 @@ class FitState:
     term: ImageTerm  # the images, and the nuisance unknowns z
     solver: Solver  # the controls d, and their priors
     wall: WallEstimate
-    profile: TagProfile
     cells: Cells
     appearance: Appearance
-    robust_weights: Float[np.ndarray, "pixel cell"]
+    estimates: PixelEstimates
 
     def wave_sizes(self) -> Float[np.ndarray, " cell"]:
         """|k| of each cell's series, in radians per mm."""
         return np.linalg.norm(self.term.stack.waves[:, 0], axis=1)[self.cells.series]
+
+    def still_tag_ratios(self) -> Float[np.ndarray, " cell"]:
+        """The contrast of the still tags over each cell, as a share of the wall's own."""
+        return self.appearance.lattice.at_cells(self.estimates.still_tags.ratio)
 
 
 @dataclass(frozen=True)
@@ -74,16 +85,21 @@ def initial_state(term: ImageTerm, solver: Solver, wall: WallEstimate) -> FitSta
             break
         term.bends = measure_bends(term.stack.views, solver.reference.ed, term.shift)
     solver.time.update_principal(solver.controls)
-    return _with_new_cells(term, solver, wall, TagProfile.of(term.stack))
+    return _with_new_cells(term, solver, wall)
 
 
 def _with_new_cells(
-    term: ImageTerm, solver: Solver, wall: WallEstimate, profile: TagProfile
+    term: ImageTerm, solver: Solver, wall: WallEstimate, earlier: PixelEstimates | None = None
 ) -> FitState:
     """A state with the cells that now lie near the wall, and a weight of 1 for each pixel."""
     cells = term.cells(solver.controls, BAND_MM)
-    appearance, weights = Appearance(cells, term.stack), np.ones(cells.values.T.shape, np.float32)
-    return FitState(term, solver, wall, profile, cells, appearance, weights)
+    appearance = Appearance(cells, term.stack)
+    if earlier:
+        estimates = PixelEstimates(earlier.profile, earlier.still_tags)
+    else:
+        none = StillTags.none(appearance.lattice, len(term.stack.times))
+        estimates = PixelEstimates(TagProfile.of(term.stack), none)
+    return FitState(term, solver, wall, cells, appearance, estimates)
 
 
 def predict_pixels(state: FitState) -> tuple[FitState, CellGeometry, PixelModel]:
@@ -110,16 +126,16 @@ def tempered(
 
 
 def _linearise(state: FitState, from_phases: bool) -> tuple[FitState, Linearisation]:
-    """The state with its cells, profile and weights updated, and the data term linearised there."""
+    """The state with its cells and estimates updated, and the data term linearised there."""
     state, geometry, pixels = predict_pixels(state)
     if from_phases:
         likelihood, temper = state.appearance.phase_likelihood(pixels), PHASE_TEMPER
     else:
-        likelihood, profile, weights = state.appearance.pixel_likelihood(
-            pixels, state.profile, state.robust_weights
-        )
-        state, temper = replace(state, profile=profile, robust_weights=weights), PIXEL_TEMPER
-    weighted = tempered(likelihood, (MODEL_ERROR_MM * state.wave_sizes()) ** 2, temper)
+        likelihood, estimates = state.appearance.pixel_likelihood(pixels, state.estimates)
+        state, temper = replace(state, estimates=estimates), PIXEL_TEMPER
+    interference = STILL_TAGS_ERROR * state.still_tag_ratios()
+    model_variance = (MODEL_ERROR_MM * state.wave_sizes()) ** 2 + interference**2
+    weighted = tempered(likelihood, model_variance, temper)
     residuals, used = state.term.linearise(state.cells, geometry, pixels, weighted)
     return state, Linearisation(likelihood, residuals, used)
 
@@ -130,7 +146,7 @@ def gauss_newton_step(state: FitState, plan: FitStep, last: bool) -> tuple[FitSt
     The `last` step leaves the priors in time as they were, to match its posterior.
     """
     if plan.place:
-        state = _with_new_cells(*place(state.term, state.solver, state.wall), state.profile)
+        state = _with_new_cells(*place(state.term, state.solver, state.wall), state.estimates)
     state, linearisation = _linearise(state, plan.from_phases)
     equations = NormalEquations(linearisation.residuals)
     term, solver = state.term.copy(), state.solver.copy()

@@ -29,13 +29,13 @@ class Corrections:
 
 def measure_corrections(fit: ImageFit) -> Corrections:
     """The smooth change of tag phase that best fits each image on its own, with no 3D model."""
-    appearance, profile, weights = fit.state.appearance, fit.state.profile, fit.state.robust_weights
+    appearance, estimates = fit.state.appearance, fit.state.estimates
     local, wave = appearance.around, fit.state.wave_sizes()[:, None]
     change = np.zeros((len(wave), 2), np.float32)
     prior = np.eye(2) / (CORRECTION_SD_MM * wave.mean()) ** 2
     for _ in range(ROUNDS):
         pixels = replace(fit.pixels, angles=fit.pixels.angles + change.T[:, None])
-        likelihood, profile, weights = appearance.pixel_likelihood(pixels, profile, weights)
+        likelihood, estimates = appearance.pixel_likelihood(pixels, estimates)
         gradient = likelihood.gradient + np.einsum("nab,nb->na", likelihood.hessian, change)
         covariance = np.linalg.inv(local.accumulate(likelihood.hessian) + prior)
         change = local.interpolate(

@@ -128,7 +128,9 @@ class TrackFit:
         lines, on_mesh_lines = self.lines, self.observations.on_mesh_lines
         times = lines.clocks.warped()[lines.instant]
         ends = np.array([times[lines.plane == plane].max() for plane in np.unique(lines.plane)])
-        return Motion.of(self.solver, self.times, ends, lines.shift, self.noise, on_mesh_lines)
+        return Motion.of(
+            self.solver, self.times, lines.clocks, ends, lines.shift, self.noise, on_mesh_lines
+        )
 
     def _distances(self, change: Float[np.ndarray, "datum 2"]) -> Float[np.ndarray, "frame tag"]:
         """`residuals_mm`, after adding `change` to the linearised residuals."""

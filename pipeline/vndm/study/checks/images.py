@@ -26,7 +26,7 @@ def image_findings(
     findings = [*_far_shifted(fit, scale), *other_heart_rates(fit), *_poor_series(planes)]
     findings += image_offset_findings(fit.offset_mm, scale) + _one_direction(fit)
     if faded_from is not None:
-        es = int(np.abs(fit.motion().displacement).sum(axis=(1, 2)).argmax())
+        es = int(np.abs(fit.motion.displacement).sum(axis=(1, 2)).argmax())
         message = (
             f"The tags have faded past use from frame {faded_from} "
             f"({fit.times[faded_from]:.0f} ms). The motion from there on is mostly the prior's."

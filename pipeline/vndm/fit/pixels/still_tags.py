@@ -1,0 +1,83 @@
+"""Still tags O that lie over the moving wall and its blood: of wrapped tissue, or of ghosts.
+
+A pixel gains f(t) Re(O exp(i theta_still)) per tag direction, where f is its image's fading.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from vndm.fit.pixels.cells import Cells
+from vndm.fit.pixels.lattice import Lattice, Map
+from vndm.fit.pixels.views import ViewStack
+
+REACH_MM = 4.5  # the sd of the window in which O is constant
+BLOOD_UNTAGGED_MS = 120.0
+# Over the wall's own contrast: errors of the model alone leave up to about half of this.
+CREDIBLE = 0.16
+NOISE_SDS = 2.0
+
+
+@dataclass(frozen=True)
+class StillTags:
+    """O on each series' lattice of cells. `ratio` is |O| over the contrast of the wall's tags."""
+
+    amplitude: Complex[np.ndarray, "direction series row column"]
+    ratio: Map
+    fading: Float[np.ndarray, " instant"]
+
+    @classmethod
+    def none(cls, lattice: Lattice, images: int) -> "StillTags":
+        """No still tags anywhere."""
+        shape = lattice.shape
+        return cls(np.zeros((2, *shape), np.complex64), np.zeros(shape), np.ones(images))
+
+    def signal(
+        self,
+        cells: Cells,
+        lattice: Lattice,
+        carrier: Float[np.ndarray, "cos_sin direction pixel cell"],
+    ) -> Float[np.ndarray, "pixel cell"]:
+        """What O adds to each pixel. `carrier` holds the cosine and sine of theta_still."""
+        own = lattice.at_cells(self.amplitude) * self.fading[cells.instant].astype(np.float32)
+        return np.einsum("cdpn,cdn->pn", carrier, np.stack([own.real, -own.imag]))
+
+    @classmethod
+    def fitted(
+        cls,
+        cells: Cells,
+        lattice: Lattice,
+        stack: ViewStack,
+        carrier: Float[np.ndarray, "cos_sin direction pixel cell"],
+        residual: Float[np.ndarray, "pixel cell"],
+        shares: Float[np.ndarray, "muscle_blood pixel cell"],
+        contrast: Float[np.ndarray, " cell"],
+    ) -> "StillTags":
+        """O by least squares over all frames, and shrunk to zero unless it is credible.
+
+        `residual` is what the model of the moving wall leaves, with no O subtracted.
+        """
+        muscle, images = shares[0].sum(axis=0), len(stack.times)
+        fading = np.bincount(cells.instant, muscle * contrast, images) / (
+            np.bincount(cells.instant, muscle, images) + 1
+        )
+        paces = np.array([view.pace for view in stack.views])[stack.series]
+        late = (stack.times > BLOOD_UNTAGGED_MS * paces)[cells.instant]
+        weight, faded = shares.sum(axis=0) * late, fading[cells.instant]
+        around = partial(lattice.around, reach_mm=REACH_MM)
+        parts = np.einsum("cdpn,pn->cdn", carrier, weight * residual) * faded
+        exposure = around(weight.sum(axis=0) * faded**2) + 1e-6
+        amplitude = 2 * np.array([around(a) - 1j * around(b) for a, b in zip(*parts, strict=True)])
+        amplitude /= exposure
+        directions = stack.has_direction.sum(axis=1)[:, None, None]
+        power = (np.abs(amplitude) ** 2).sum(axis=0) / directions
+        noise = 2 * around((weight * residual**2).sum(axis=0) * faded**2) / exposure**2
+        own = around(late * muscle * faded * contrast) + 0.02 * exposure
+        own = (own / (around(late * muscle * faded**2) + 0.02 * exposure)).clip(min=0.05)
+        credence = power**2 / (
+            power**2 + ((CREDIBLE * own) ** 2 + NOISE_SDS**2 * noise) ** 2 + 1e-12
+        )
+        ratio = credence * np.sqrt(power) / own
+        return cls((credence * amplitude).astype(np.complex64), ratio, fading)
