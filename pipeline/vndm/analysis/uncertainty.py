@@ -19,6 +19,11 @@ UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
 SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
+LESION_MISSED = 0.05  # of a segment's difference from the others, which any prior shrinks
+# Shares of the wall's typical value: with no signal, and under still tags as strong as its own.
+VOID_SD, STILL_TAGS_SD = 0.6, 0.12
+BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
+USUAL_HIDDEN, USUAL_STRAIN = 0.006, 0.18  # the posterior covers a hidden scar of this size already
 ONE_VIEW = 0.08  # motion through the planes is then assumed
 BARELY_SEEN = 0.12  # of the peak
 SHARED_BY_SEGMENTS = 0.5  # the share of those errors that a mean over the wall keeps
@@ -106,15 +111,28 @@ def _variance(motion: Motion, loadings: np.ndarray) -> np.ndarray:
 
 
 def spread_of(
-    motion: Motion, surface_sd_mm: float, seen: np.ndarray, rv_insertion: Vector | None = None
+    motion: Motion,
+    surface_sd_mm: float,
+    seen: np.ndarray,
+    rv_insertion: Vector | None = None,
+    spoilt: np.ndarray | None = None,
 ) -> Spread:
-    """`seen` (segment, measure) says what the means over the wall include."""
+    """`seen` (segment, measure) says what the means over the wall include.
+
+    `spoilt` (2, segment) is the share with no signal, and the ratio of still tags to the wall's.
+    """
     linear = _Linearised(motion, rv_insertion)
-    loadings, pooling = _loadings(motion, linear.rows()), linear.pooling(seen)
+    rows = linear.rows()
+    loadings, pooling = _loadings(motion, rows), linear.pooling(seen)
     values, per_mm = linear.values()
-    size = np.maximum(np.abs(values), np.sqrt((values[:, :16] ** 2).mean(axis=1, keepdims=True)))
+    typical = np.sqrt((values[:, :16] ** 2).mean(axis=1, keepdims=True))
+    size = np.maximum(np.abs(values), typical)
     beyond = size**2 * (UNMODELLED**2 + (PER_MASK_MM * surface_sd_mm) ** 2)
     beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
+    beyond += (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
+    if spoilt is not None:
+        void, still = spoilt[..., None]
+        beyond += typical**2 * ((VOID_SD * void**2) ** 2 + (STILL_TAGS_SD * still) ** 2)
     fitted = _variance(motion, loadings)
     regions = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
@@ -133,19 +151,38 @@ def spread_of(
     swelling += (SLIDING_MISSED * linear.sheared_err()) ** 2
     beyond[..., 2] += swelling
     shared[..., 2] += pooling[..., 2] @ swelling.T
-    by_region = np.sqrt(_variance(motion, regions.swapaxes(0, 1)) + shared.swapaxes(0, 1))
     twist += (guessed[:, :16, 3].mean(axis=1) * (np.asarray(motion.disputed_mm) > 0)) ** 2
     cavity = _variance(motion, _loadings(motion, linear.cavity_rows()))
     cavity += _surface_ml(linear, np.hypot(surface_sd_mm, motion.disputed_mm)) ** 2
     es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
+    marked = _mostly_prior(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
+    # These widen the intervals of segments that the tags do constrain.
+    scars = _hidden_scar(motion, rows[es, :, :2], typical[..., :2])
+    beyond[..., :2] += scars
+    shared[..., :2] += np.einsum("gsm,fsm->gfm", pooling[..., :2] ** 2, scars)
+    (of_beats, of_mean_beat), means = motion.beat_sds, np.einsum("gsm,fsm->gfm", pooling, values)
+    beyond += (BEAT_OF_SEGMENT * of_beats * size) ** 2
+    shared[0] += (of_mean_beat * means[0]) ** 2
+    shared[1:] += (max(of_mean_beat, BEAT_OF_LEVEL * of_beats) * means[1:]) ** 2
+    twist += (of_mean_beat * (means[3] - means[1])[:, 3]) ** 2
+    by_region = np.sqrt(_variance(motion, regions.swapaxes(0, 1)) + shared.swapaxes(0, 1))
     return Spread(
         np.sqrt(fitted + beyond),
         by_region[:, 0, :3],
         np.sqrt(twist),
         np.sqrt(cavity),
-        _mostly_prior(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0]),
+        marked,
         by_region[:, 1:],
     )
+
+
+def _hidden_scar(motion: Motion, rows: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """(frame, segment, measure): the variance from scars that the planes would not show.
+
+    A scar differs from the wall by as much as the wall shortens, which is `typical`.
+    """
+    hidden = np.linalg.norm(rows @ motion.hidden_scar, axis=-1)
+    return np.asarray(((hidden - USUAL_HIDDEN).clip(min=0) * typical / USUAL_STRAIN) ** 2)
 
 
 def _surface_ml(linear: _Linearised, surface_sd_mm: np.ndarray) -> np.ndarray:

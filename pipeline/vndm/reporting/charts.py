@@ -39,6 +39,7 @@ def _wedges() -> list[tuple[str, complex]]:
 def bullseyes(function: Function, summary: dict[str, Any]) -> list[dict[str, Any]]:
     charts, wedges = [], _wedges()
     few, unmeasured = palette.few_tags(summary), palette.unmeasured(summary)
+    spoilt = palette.under_artefact(summary)
     for axis, (name, (title, end)) in enumerate(STRAINS.items()):
         values = np.where(unmeasured, np.nan, function.segment_curves[name][function.es])
         sds = np.where(unmeasured, np.nan, function.spread.segments[function.es, :, axis])
@@ -59,6 +60,7 @@ def bullseyes(function: Function, summary: dict[str, Any]) -> list[dict[str, Any
                     "dark": coloured and not 0.14 < value / end < 0.86,
                     "hatched": known and few[at],
                     "caveat": "mostly prior" if prior else "few tags" if few[at] else "",
+                    "spoilt": spoilt[at],
                 }
             )
         charts.append({"name": name, "title": title, "end": end, "segments": segments})

@@ -15,6 +15,7 @@ STRAINS = {
 }
 RAMP = [(165, 0, 38), (249, 142, 82), (255, 255, 191), (142, 193, 220), (49, 54, 149)]
 UNKNOWN_COLOUR, PRIOR_COLOUR = "#e4e6ea", "#b9bdc4"
+ARTEFACT_COLOUR = "#c2410c"
 REGION_COLOURS = {"global": "#1c2430", "basal": "#1f4e8c", "mid": "#2c8454", "apical": "#c8551b"}
 LEAST_TAGS = 2  # a strain is a change in the distance between two
 
@@ -22,6 +23,11 @@ LEAST_TAGS = 2  # a strain is a change in the distance between two
 def few_tags(summary: dict[str, Any]) -> np.ndarray:
     """Per segment, whether it is hatched."""
     return np.isin(SEGMENTS, summary["quality"].get("segments_with_few_tags") or [])
+
+
+def under_artefact(summary: dict[str, Any]) -> np.ndarray:
+    """Per segment, whether it has a dashed outline."""
+    return np.isin(SEGMENTS, summary["quality"].get("segments_with_artefacts") or [])
 
 
 def unmeasured(summary: dict[str, Any]) -> np.ndarray:

@@ -48,7 +48,9 @@ def centred_scale(values: np.ndarray) -> ScalarMappable:
     return ScalarMappable(Normalize(-reach, reach), colormaps["PuOr"])
 
 
-def draw_bullseye(axes: Axes, colours: Any, labels: list[str], hatched: list[int]) -> None:
+def draw_bullseye(
+    axes: Axes, colours: Any, labels: list[str], hatched: list[int], outlined: list[int]
+) -> None:
     """Seen from the apex: anterior up, the septum to the left."""
     patches: list[tuple[Any, complex]] = []
     for radius, ring in ((4, BASAL), (3, MID), (2, APICAL)):
@@ -61,6 +63,8 @@ def draw_bullseye(axes: Axes, colours: Any, labels: list[str], hatched: list[int
         zip(patches, colours, labels, strict=True), 1
     ):
         patch.set(facecolor=colour, edgecolor="white", hatch="///" if number in hatched else None)
+        if number in outlined:
+            patch.set(edgecolor=palette.ARTEFACT_COLOUR, linestyle="--", linewidth=1.5, zorder=1.5)
         axes.add_patch(patch)
         ink = "white" if np.dot(to_rgb(colour), [0.3, 0.59, 0.11]) < 0.5 else "black"
         axes.text(at.real, at.imag, label, ha="center", va="center", fontsize=7, color=ink)
@@ -83,6 +87,7 @@ def bullseye(
     label: str,
     hatched: Iterable[int] = (),
     grey: Iterable[int] = (),
+    outlined: Iterable[int] = (),
 ) -> None:
     """With its colour bar. NaN is a pale segment with a dash; `grey` ones keep their number."""
     size = np.abs(np.nan_to_num(values)).max()
@@ -94,7 +99,7 @@ def bullseye(
         )
     ]
     texts = [fixed(x, decimals) for x in values]
-    draw_bullseye(ax, colours, texts, list(hatched))
+    draw_bullseye(ax, colours, texts, list(hatched), list(outlined))
     ticks = MaxNLocator(4, steps=[1, 2, 3, 5, 10])
     ax.figure.colorbar(
         scale, ax=ax, label=label, shrink=0.7, location="bottom", pad=0.02, ticks=ticks
@@ -119,7 +124,8 @@ def plot_bullseye(
     grey = SEGMENTS[from_tags & segments["mostly_prior"].to_numpy(bool)]
     label = label_of(measure) + " at end systole" * (measure in at_es)
     ax = ax or _new_axes((4.2, 4.8))
-    bullseye(ax, values, colour_scale(measure, values), label, hatched, grey)
+    outlined = SEGMENTS[palette.under_artefact(summary)]
+    bullseye(ax, values, colour_scale(measure, values), label, hatched, grey, outlined)
     return ax
 
 

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vndm.analysis.function import analyse
+from vndm.analysis.segments import SEGMENTS
 from vndm.analysis.slices import SliceStrain, slice_strain
 from vndm.analysis.uncertainty import spread_of
 from vndm.core.arrays import Points, Trajectory, transform
 from vndm.core.findings import Finding
 from vndm.core.records import stamp
 from vndm.reporting.recovery import NewRecovery
+from vndm.study.checks.artefacts import artefact_findings, spoilt_segments
 from vndm.study.checks.insertion import insertion_findings, insertion_in_heart
 from vndm.study.checks.physiology import implausible
 from vndm.study.coverage import coverage_of
@@ -35,6 +37,8 @@ def analysed(
     insertion, walls = insertion_in_heart(rv_insertion, placement), fitted.motion.trajectory()
     known, unseen = coverage_of(placement.ed, fitted.planes, insertion)
     known = replace(known, volumes=known.volumes and wall.has_ends, ed_volumes=wall.has_ends)
+    spoilage = fitted.spoilage
+    spoilt = spoilage.by_segment(placement.ed, insertion) if spoilage else np.zeros((2, 17))
     function = analyse(
         walls,
         placement.ed,
@@ -43,7 +47,7 @@ def analysed(
         rv_insertion=insertion,
         scale=wall.scale,
         known=known,
-        spread=spread_of(fitted.motion, placement.surface_sd_mm, known.segments, insertion),
+        spread=spread_of(fitted.motion, placement.surface_sd_mm, known.segments, insertion, spoilt),
     )
     figures = function.summary()
     green = dict(figures)
@@ -51,12 +55,14 @@ def analysed(
         peaks = {key: green[key] for key in ("peak_ecc", "peak_ell", "peak_err")}
         green |= {key: x + x**2 / 2 for key, x in peaks.items() if x is not None}
     quality = assess(fitted, insertion, known.volumes)
+    quality["segments_with_artefacts"] = SEGMENTS[spoilt_segments(spoilt).any(axis=0)].tolist()
     of_wall = weighed(wall.findings, green)
     if insertion is not None and not wall.ventricle:  # the user has said where the RV is
         of_wall = [one for one in of_wall if one.code != "no_right_ventricle"]
     findings: list[Finding] = [
         *of_wall,
         *fitted.findings,
+        *(artefact_findings(spoilage, spoilt) if spoilage else []),
         *unseen,
         *insertion_findings(insertion, wall),
         *doubts(fitted, walls, quality["expected_error_mm"]),

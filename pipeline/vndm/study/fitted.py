@@ -10,6 +10,7 @@ from vndm.core.findings import Finding
 from vndm.fit.model.motion import Motion
 from vndm.geometry.planes import is_short_axis
 from vndm.reporting.result import Film
+from vndm.study.checks.artefacts import Spoilage
 from vndm.study.wall import StudyWall
 
 
@@ -56,6 +57,7 @@ class Fitted:
     films: list[Film] = field(default_factory=list)
     method: str = "tag_fit"
     moved: SurfacesMoved | None = None  # a table shows no borders
+    spoilage: Spoilage | None = None
 
     @property
     def wall_is_fitted(self) -> bool:

@@ -29,6 +29,7 @@ from vndm.fit.pixels.views import View, crop_about, pace_of, view_of
 from vndm.fit.settings import TagFitSettings
 from vndm.reporting.result import Film
 from vndm.scans.series import Scan, Series
+from vndm.study.checks.artefacts import Spoilage, arrhythmia_findings
 from vndm.study.checks.images import image_findings, left_out
 from vndm.study.checks.slips import disputed_mm, slip_findings
 from vndm.study.checks.surfaces import far_from_start, surfaces_moved
@@ -119,10 +120,10 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     nearest = np.abs(stack.times[:, None] - fit.times).argmin(axis=1)
     faded_from = _faded_from(np.sign(np.bincount(nearest, faded, len(fit.times))))
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
-    checks, motion = cross_checks(fit, faded < 0), fit.motion()
+    checks, motion = cross_checks(fit, faded < 0), fit.motion
     findings += image_findings(fit, planes, faded_from, wall.scale) + slip_findings(checks)
     moved = surfaces_moved(fit.state.wall)
-    findings += far_from_start(moved, wall)
+    findings += far_from_start(moved, wall) + arrhythmia_findings(fit)
     sd_mm = float(np.hypot(fit.wall_sd_mm, 0 if wall.ventricle else NO_MASK_SD_MM))
     return Fitted(
         replace(
@@ -140,6 +141,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
         tags=_tag_table(fit, tracks, wall.placement),
         films=[_film(fit, number, wall) for number in range(len(stack.views))],
         moved=moved,
+        spoilage=Spoilage.of(fit),
     )
 
 
