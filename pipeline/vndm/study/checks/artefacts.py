@@ -13,6 +13,7 @@ from vndm.fit.pixels.fit import ImageFit
 # Means over a segment or a series: of the share with no signal, and of the still tags' ratio.
 VOID_SHARE, STILL_RATIO = 0.2, 0.15
 MUCH_VOID, MUCH_STILL = 0.2, 0.2  # means over the whole wall, from which global strain may be wrong
+LEAST_STILL = 0.05  # likewise; a thin or a stiff part of the wall can leave less than this
 WRAP_BRIGHTENING = 0.4  # wrap adds its tissue's brightness with its tags; ghosts only move some
 UNEVEN_GAIN, UNEVEN_PACE = 0.1, 0.06  # sds between the series' beats
 FEWEST_PIXELS = 60.0  # over all frames; a plane that grazes a segment says little of it
@@ -66,7 +67,9 @@ class Spoilage:
 
 def spoilt_segments(shares: Float[np.ndarray, "2 segment"]) -> Bool[np.ndarray, "2 segment"]:
     """Those under a void, and those under still tags. The apical cap is never seen well."""
-    return np.asarray((shares > [[VOID_SHARE], [STILL_RATIO]]) & (SEGMENTS < 17))
+    spoilt = (shares > [[VOID_SHARE], [STILL_RATIO]]) & (SEGMENTS < 17)
+    spoilt[1] &= shares[1, :16].mean() > LEAST_STILL
+    return np.asarray(spoilt)
 
 
 def artefact_findings(spoilage: Spoilage, shares: Float[np.ndarray, "2 segment"]) -> list[Finding]:
