@@ -41,7 +41,7 @@ def as_patient(study: SimulatedStudy, protocol: Protocol, kind: str) -> Protocol
     site = _site(study.ed, rng)
     outward = unit(site * [1, 1, 0])
     if kind == "aneurysm":
-        _scarred(study.beat, site, rng.uniform(16, 22), rng.uniform(1.3, 1.8))
+        _scarred(study.beat, site, rng.uniform(18, 28), rng.uniform(1.4, 2.6))
     elif kind == "scar" or (kind == "void" and rng.random() < 0.6):
         _scarred(study.beat, site, rng.uniform(12, 22), rng.uniform(1.0, 1.3))
     tilted = unit(outward + rng.normal(0, 0.3, 3))
