@@ -29,16 +29,15 @@ from vndm.fit.pixels.term import ImageTerm
 from vndm.fit.pixels.views import View, ViewStack
 from vndm.fit.settings import TagFitSettings
 
-STEPS = (
+OPENING = (
     FitStep(from_phases=True, whiten=True),
     FitStep(whiten=True),
     FitStep(place=True, learn_space=True),
     FitStep(),
-    FitStep(),
-    FitStep(place=True, learn_space=True, fix_volume_change=True),
-    FitStep(),
-    FitStep(),
 )
+CLOSING = (FitStep(place=True, learn_space=True, fix_volume_change=True), FitStep(), FitStep())
+# A thin wall that bulges is found a little at a time, so steps go on while any part moves this far.
+SETTLED_MM, STILL_MOVING_MM, MOST_EXTRA_STEPS = 0.6, 1.3, 7
 NEAR_WALL_MM = 3.0
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
@@ -50,13 +49,37 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
     shifts = np.tile(wall.offset_mm, (len(views), 1))
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
     solver = Solver(reference, term.timeline, settings, not all(view.is_sax for view in views))
-    with tqdm(desc="fitting the images", total=len(STEPS) + 3, disable=None, leave=False) as bar:
+    total = len(OPENING) + len(CLOSING) + 4
+    with tqdm(desc="fitting the images", total=total, disable=None, leave=False) as bar:
         state = initial_state(term, solver, wall)
         bar.update(3)
-        for number, plan in enumerate(STEPS):
-            state, linearisation = gauss_newton_step(state, plan, last=number == len(STEPS) - 1)
+        for plan in OPENING:
+            before, state = state, gauss_newton_step(state, plan)[0]
+            bar.update()
+        state = _settled(state, _largest_move_mm(before, state))
+        bar.update()
+        for number, plan in enumerate(CLOSING, 1):
+            state, linearisation = gauss_newton_step(state, plan, last=number == len(CLOSING))
             bar.update()
     return ImageFit(*predict_pixels(state), linearisation)
+
+
+def _settled(state: FitState, moved_mm: float) -> FitState:
+    """The state after as many more steps as the last one's move calls for."""
+    for number in range(MOST_EXTRA_STEPS):
+        if moved_mm < (STILL_MOVING_MM if number else SETTLED_MM):
+            break
+        before, state = state, gauss_newton_step(state, FitStep(learn_space=number % 3 == 1))[0]
+        moved_mm = _largest_move_mm(before, state)
+    return state
+
+
+def _largest_move_mm(before: FitState, after: FitState) -> float:
+    """The 99th percentile over the wall of the change in displacement at peak contraction."""
+    reference, peak = after.solver.reference, after.solver.time.principal.argmax()
+    step = (after.solver.controls - before.solver.controls)[..., peak]
+    moves = reference.basis.at(reference.quadrature).matrix() @ step
+    return float(np.quantile(np.linalg.norm(moves, axis=1), 0.99))
 
 
 @dataclass(frozen=True)
