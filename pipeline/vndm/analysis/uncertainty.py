@@ -19,7 +19,7 @@ UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
 SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
-LESION_MISSED = 0.05  # of a segment's difference from the others, which any prior shrinks
+LESION_MISSED = 0.1  # of a segment's difference from the others, which any prior shrinks
 # Shares of the wall's typical value: with no signal, and under still tags as strong as its own.
 VOID_SD, STILL_TAGS_SD = 0.6, 0.12
 BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
@@ -129,7 +129,6 @@ def spread_of(
     size = np.maximum(np.abs(values), typical)
     beyond = size**2 * (UNMODELLED**2 + (PER_MASK_MM * surface_sd_mm) ** 2)
     beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
-    beyond += (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
     if spoilt is not None:
         void, still = spoilt[..., None]
         beyond += typical**2 * ((VOID_SD * void**2) ** 2 + (STILL_TAGS_SD * still) ** 2)
@@ -157,9 +156,10 @@ def spread_of(
     es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
     marked = _mostly_prior(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
     # These widen the intervals of segments that the tags do constrain.
-    scars = _hidden_scar(motion, rows[es, :, :2], typical[..., :2])
-    beyond[..., :2] += scars
-    shared[..., :2] += np.einsum("gsm,fsm->gfm", pooling[..., :2] ** 2, scars)
+    scars = (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
+    scars[..., :2] += _hidden_scar(motion, rows[es, :, :2], typical[..., :2])
+    beyond += scars
+    shared += np.einsum("gsm,fsm->gfm", pooling**2, scars)
     (of_beats, of_mean_beat), means = motion.beat_sds, np.einsum("gsm,fsm->gfm", pooling, values)
     beyond += (BEAT_OF_SEGMENT * of_beats * size) ** 2
     shared[0] += (of_mean_beat * means[0]) ** 2
