@@ -86,12 +86,14 @@ def demodulate(frames: np.ndarray, wave: np.ndarray, tags: np.ndarray | None = N
         index = np.arange(size)
         centres.append(np.linspace(0, size - 1, int(2 * size / spacing) + 2))
         window = np.exp(-0.5 * ((index - centres[-1][:, None]) / (WINDOW * spacing)) ** 2)
-        window[window < 1e-9] = 0  # denormal numbers are slow
+        window[window < 1e-7] = 0  # denormal numbers are slow
         windows.append((window / window.sum(1, keepdims=True)).astype(np.float32))
         carriers.append(windows[-1] * np.exp(-1j * step * index).astype(np.complex64))
     frames = frames.astype(np.float32, copy=False)
-    mean = windows[0] @ frames @ windows[1].T
-    along_rows = carriers[0] @ frames
+    # One real product is twice as fast as a real and a complex one.
+    down = np.concatenate([windows[0], carriers[0].real, carriers[0].imag])
+    smooth, real, imaginary = np.split(down @ frames, 3, axis=1)
+    mean, along_rows = smooth @ windows[1].T, real + 1j * imaginary
     # A window that the image's edge cuts lets the mean through.
     amplitude = along_rows @ carriers[1].T - mean * np.outer(*(c.sum(1) for c in carriers))
     flat = (len(frames), -1)
