@@ -32,11 +32,11 @@ class WallBasis:
 
     @cached_property
     def _ring_polynomials(self) -> np.ndarray:
-        """Per span, the cubic coefficients of its four basis functions, as (span, power, 4)."""
+        """Per span, the cubic coefficients of its four basis functions, as (power, 4, span)."""
         splines = BSpline(self._knots, np.eye(self.rings), 3)
         spans, t = self.rings - 3, np.linspace(0, 1, 4)
         values = [splines((span + t) / spans)[:, span : span + 4] for span in range(spans)]
-        return np.linalg.inv(np.vander(t, increasing=True)) @ np.stack(values)
+        return np.stack(np.linalg.inv(np.vander(t, increasing=True)) @ np.stack(values), axis=2)
 
     def control_material(self) -> Material:
         """The mid-wall place of each (ring, around) control."""
@@ -72,29 +72,29 @@ class WallBasis:
         spans = self.rings - 3
         within = u.clip(0, 1) * spans
         span = np.minimum(within.astype(np.int32), spans - 1)
-        along = _powers(within - span, spans) @ self._ring_polynomials[span]
+        along = _cubics(within - span, spans, np.take(self._ring_polynomials, span, axis=2))
         along[:, 0] += along[:, 1] * (u - u.clip(0, 1))[:, None]  # straight on beyond the base
         turn = v * self.around / (2 * np.pi)
         sector = np.floor(turn).astype(np.int32)
-        powers = _powers(turn - sector, self.around / (2 * np.pi))
-        around = (powers.reshape(-1, 4) @ _UNIFORM_CUBIC).reshape(-1, 2, 4)
+        around = _cubics(turn - sector, self.around / (2 * np.pi), _UNIFORM_CUBIC[..., None])
         depth = self.through_wall(w)
-        four = np.arange(4, dtype=np.int32)
-        ring = span[:, None] + four
+        columns = np.take(self._cell_columns, span * self.around + sector % self.around, axis=0)
         if block is not None:
-            ring += (block * self.rings).astype(np.int32)[:, None]
-        columns = (
-            ring[:, :, None] * self.around + ((sector[:, None] + four - 1) % self.around)[:, None]
-        )
+            columns += (block * self.rings * self.around).astype(np.int32)[:, None, None]
         return BasisAt(along, around, depth, columns, blocks * self.rings * self.around)
 
+    @cached_property
+    def _cell_columns(self) -> np.ndarray:
+        """The 4 x 4 surface controls of each (span, sector)."""
+        span, sector, up, turn = np.indices((self.rings - 3, self.around, 4, 4), np.int32)
+        return ((span + up) * self.around + (sector + turn - 1) % self.around).reshape(-1, 4, 4)
 
-def _powers(t: np.ndarray, rate: float) -> np.ndarray:
-    """Powers 0-3 of t and their derivatives, as (point, 2, 4)."""
-    powers = np.zeros((len(t), 2, 4))
-    powers[:, 0, 0], powers[:, 0, 1], powers[:, 0, 2], powers[:, 0, 3] = 1, t, t * t, t * t * t
-    powers[:, 1, 1:] = powers[:, 0, :3] * (rate * np.arange(1, 4))
-    return powers
+
+def _cubics(t: np.ndarray, rate: float, coefficients: np.ndarray) -> np.ndarray:
+    """Four cubics (power, 4, point) at t, and `rate` times their slopes, as (point, 2, 4)."""
+    a, b, c, d = coefficients.astype(t.dtype, copy=False)
+    both = np.stack([a + t * (b + t * (c + t * d)), rate * (b + t * (2 * c + t * (3 * d)))])
+    return np.ascontiguousarray(np.moveaxis(both, 2, 0))
 
 
 @dataclass(frozen=True)
@@ -130,15 +130,24 @@ class BasisAt:
         columns = self.columns[..., None] * terms + np.arange(terms, dtype=np.int32)
         return rows_matrix(values, columns, self.surface_controls * terms)
 
-    def evaluate(self, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A field's values (point, channel) and derivatives (point, channel, uvw)."""
-        by_term = controls.reshape(self.surface_controls, -1)
-        shape = (len(self.depth), self.depth.shape[2], controls.shape[-1])
-        plain, by_u, by_v = (
-            (self.surface(*d) @ by_term).reshape(shape) for d in ((0, 0), (1, 0), (0, 1))
-        )
-        level = self.depth[:, :1]
-        value_and_w = self.depth @ plain
-        return value_and_w[:, 0], np.stack(
-            [(level @ by_u)[:, 0], (level @ by_v)[:, 0], value_and_w[:, 1]], axis=-1
-        )
+    def evaluate(
+        self, controls: np.ndarray, with_slopes: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A field's values (point, channel) and derivatives (point, channel, uvw).
+
+        Only the first `with_slopes` channels get derivatives.
+        """
+        by_term = controls.reshape(self.surface_controls, self.depth.shape[2], -1)
+        sloped = by_term[..., :with_slopes]
+        level, rise = np.ascontiguousarray(self.depth.transpose(1, 2, 0))
+
+        def on_surface(field: np.ndarray, du: int, dv: int) -> np.ndarray:
+            """(term, channel, point): with the points last, later products are much faster."""
+            found = self.surface(du, dv) @ field.reshape(len(field), -1)
+            return np.ascontiguousarray(found.T).reshape(*field.shape[1:], len(found))
+
+        plain = on_surface(by_term, 0, 0)
+        pairs = [(level, on_surface(sloped, 1, 0)), (level, on_surface(sloped, 0, 1))]
+        pairs.append((rise, plain[:, :with_slopes]))
+        slopes = np.stack([np.einsum("tn,tcn->cn", *pair) for pair in pairs], axis=1)
+        return np.einsum("tn,tcn->cn", level, plain).T, np.moveaxis(slopes, 2, 0)

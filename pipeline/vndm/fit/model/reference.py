@@ -62,7 +62,7 @@ class Reference:
         fields = np.concatenate(
             np.broadcast_arrays(self.controls, displacements, velocities), axis=-1
         )
-        values, jacobians = basis.evaluate(fields.astype(basis.along.dtype))
+        values, jacobians = basis.evaluate(fields.astype(basis.along.dtype), with_slopes=6)
         return values[:, :3], values[:, 3:6], values[:, 6:], jacobians[:, 3:6], jacobians[:, :3]
 
     def locate(self, points: Points, start: Material | None = None) -> Material:

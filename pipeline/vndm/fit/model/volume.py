@@ -107,5 +107,5 @@ class VolumeTerm:
 
     def hessian(self, time_function: TimeFunction) -> Hessian:
         """This term's part of H, for a field that varies in time as `time_function`."""
-        rows = self.typical_rows(time_function)
-        return (rows.T @ rows).toarray()
+        rows = self.typical_rows(time_function).toarray()
+        return rows.T @ rows
