@@ -14,6 +14,7 @@ INNER, OUTER, BASE = range(3)
 TAG_SD_MM = 0.4
 APEX_SD_FACTOR = 2.0  # slices place a surface worst where they graze it
 BASE_SD_MM = 2.0  # where the wall ends is a convention
+NEARLY_NEAREST = 0.1  # a vertex this much farther will do, which spares most of the search
 CELL_MM, CELLS = 1.5, 140  # of the grid on which nearest vertices are cached
 
 
@@ -38,7 +39,7 @@ class WallGauge:
         self.ed, self.surface_sd_mm = ed, surface_sd_mm
         surfaces = ed[[0, -1]]
         self._inward = normals(surfaces).reshape(2, -1, 3) * np.array([1, -1])[:, None, None]
-        self._trees = [KDTree(one.reshape(-1, 3), balanced_tree=False) for one in surfaces]
+        self._trees = [KDTree(one.reshape(-1, 3), 32, balanced_tree=False) for one in surfaces]
         self._base_centre, self._up = fit_plane(surfaces[:, -1].reshape(-1, 3))
         self._vertex = np.full((2, CELLS**3), -1, np.int16)
         self.apex_z = float(ed[-1, 0, 0, 2])
@@ -64,5 +65,5 @@ class WallGauge:
         cells = index @ [CELLS**2, CELLS, 1]
         new = np.unique(cells[self._vertex[0, cells] < 0])
         centres = (np.column_stack(np.unravel_index(new, (CELLS,) * 3)) - CELLS / 2) * CELL_MM
-        self._vertex[:, new] = [tree.query(centres)[1] for tree in self._trees]
+        self._vertex[:, new] = [tree.query(centres, eps=NEARLY_NEAREST)[1] for tree in self._trees]
         return self._vertex[:, cells]
