@@ -1,6 +1,7 @@
 """The artefacts that the fit met, named by their cause, with their series and segments."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -8,7 +9,9 @@ from jaxtyping import Bool, Float, Int
 from vndm.analysis.segments import SEGMENTS, segment_of
 from vndm.core.arrays import Points, Vector, Wall
 from vndm.core.findings import Finding
-from vndm.fit.pixels.fit import ImageFit
+
+if TYPE_CHECKING:
+    from vndm.fit.pixels.fit import ImageFit
 
 # Means over a segment or a series: of the share with no signal, and of the still tags' ratio.
 VOID_SHARE, STILL_RATIO = 0.2, 0.15
@@ -32,7 +35,7 @@ class Spoilage:
     brightness: Float[np.ndarray, " cell"]
 
     @classmethod
-    def of(cls, fit: ImageFit) -> "Spoilage":
+    def of(cls, fit: "ImageFit") -> "Spoilage":
         """What the fit's last step estimated, in the cells that show muscle."""
         muscle, signal = fit.pixels.muscle.sum(axis=0), fit.state.estimates.signal
         columns = (
@@ -103,7 +106,7 @@ def artefact_findings(spoilage: Spoilage, shares: Float[np.ndarray, "2 segment"]
     return findings
 
 
-def arrhythmia_findings(fit: ImageFit) -> list[Finding]:
+def arrhythmia_findings(fit: "ImageFit") -> list[Finding]:
     """Beats that differ much between the series, in strength or in length."""
     gain, pace = fit.term.clocks.values[:, :2].T
     if gain.std() < UNEVEN_GAIN and pace.std() < UNEVEN_PACE:
