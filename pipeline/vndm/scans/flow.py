@@ -22,12 +22,12 @@ def blurred(
     images: Float[np.ndarray, "*image row column"], sd: float
 ) -> Float[np.ndarray, "*image row column"]:
     """The images under a Gaussian blur, by matrix products, which are faster than a filter."""
-    down, across = (_blur_matrix(size, sd) for size in images.shape[-2:])
+    down, across = (blur_matrix(size, sd) for size in images.shape[-2:])
     return down @ images.astype(np.float32) @ across.T
 
 
 @lru_cache(maxsize=16)
-def _blur_matrix(size: int, sd: float) -> Float[np.ndarray, "size size"]:
+def blur_matrix(size: int, sd: float) -> Float[np.ndarray, "size size"]:
     """The matrix of a Gaussian blur along one axis."""
     return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sd, axis=0)
 

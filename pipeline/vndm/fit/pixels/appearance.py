@@ -11,19 +11,19 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from vndm.core.arrays import Points, dot, unit
 from vndm.fit.pixels.cells import CellGeometry, Cells, LocalSums
 from vndm.fit.pixels.lattice import Lattice
 from vndm.fit.pixels.still_tags import StillTags
 from vndm.fit.pixels.views import ViewStack
-from vndm.geometry.planes import Z_AXIS
 
 LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
 SLAB = (np.arange(4, dtype=np.float32) + 0.5) / 4 - 0.5
+CROSS_Z = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]], np.float32)  # CROSS_Z c = c x z
 EDGE_WIDTH_MM = 2.2  # of a border's ramp, from blur and the uncertainty of its position
 LEVEL_RIDGE = 1.5  # the weight, in pixels, that shrinks a local level towards its image's
 GAIN_RIDGE = 0.3  # likewise, for the gain of those levels
 PURITY = (0.6, 0.97)  # the share of muscle from which a pixel begins to count, and counts whole
+PURE_FROM_MM, THINNEST_SHARE = 5.0, 0.3  # in a thinner wall, those shares fall with its thickness
 OUTLIER_SDS = 3.0
 # A pixel's mean over the beat, in noise sds, from which it begins to count, and counts whole.
 SIGNAL_SDS, SIGNAL_REACH_MM = (1.4, 2.2), 2.0  # noise alone has a mean of 1.25
@@ -63,6 +63,7 @@ class PixelModel:
     waves: Float[np.ndarray, "cell direction 3"]  # the deformed wave vectors, k F^-1
     muscle: Float[np.ndarray, "pixel cell"]
     blood: Float[np.ndarray, "pixel cell"]
+    purity: Float[np.ndarray, "pixel cell"]  # its weight, from 0 to 1, by its share of muscle
 
 
 def pixels_of(
@@ -77,13 +78,16 @@ def pixels_of(
     `offsets` add to the phases of muscle and of static tissue. `edges` move the inner and outer
     borders into the wall, in mm.
     """
-    series = cells.series
-    corners, normal = stack.corners[series].swapaxes(1, 2), stack.normals[series]
-    depths = geometry.depths.copy()
-    depths[:, :2] -= edges
-    depths = np.moveaxis(depths[..., None] + geometry.inward @ corners, 0, 2) / EDGE_WIDTH_MM + 0.5
-    through = np.einsum("nbi,ni->bn", geometry.inward, normal) * stack.thickness[series]
-    through = (through / EDGE_WIDTH_MM)[:, None]
+    # The cells come last in every array, which makes each product run over contiguous memory.
+    corners, normal, thickness, waves, phases = (
+        np.take(np.moveaxis(of_series, 0, -1).astype(np.float32), cells.series, axis=-1)
+        for of_series in (stack.corners, stack.normals, stack.thickness, stack.waves, stack.phases)
+    )
+    inward, inverse = (np.moveaxis(x, 0, -1) for x in (geometry.inward, geometry.inverse_gradient))
+    depths = geometry.depths.T.copy()
+    depths[:2] -= edges.T
+    depths = (depths[:, None] + np.einsum("bin,pin->bpn", inward, corners)) / EDGE_WIDTH_MM + 0.5
+    through = (np.einsum("bin,in->bn", inward, normal) * (thickness / EDGE_WIDTH_MM))[:, None]
     muscle, blood, height = np.zeros((3, *depths.shape[1:]), np.float32)
     for level in SLAB:
         inner, outer, base = (depths + level * through).clip(0, 1)
@@ -91,46 +95,46 @@ def pixels_of(
         muscle += share
         blood += 1 - inner
         height += level * share
-    height *= stack.thickness[series] / (muscle + 0.05)
-    waves = stack.waves[series].astype(np.float32)
-    deformed = waves @ geometry.inverse_gradient
-    phases = stack.phases[series] + offsets[0]
-    centre = (
-        np.einsum(
-            "ndi,ni->dn",
-            waves,
-            geometry.origin + _slab_bias(geometry, normal, stack.thickness[series]),
-        )
-        + phases.T
+    height *= thickness / (muscle + 0.05)
+    muscle *= geometry.located / np.float32(len(SLAB))
+    # No pixel of a thin wall is pure, so the best that it has must do.
+    fullest = (geometry.depths[:, :2].sum(axis=1) / PURE_FROM_MM).clip(THINNEST_SHARE, 1)
+    deformed = np.einsum("din,ijn->djn", waves, inverse)
+    origin = geometry.origin.T + _slab_bias(geometry.around.T, inverse, normal, thickness)
+    centre, still_centre = (
+        np.einsum("din,in->dn", waves, np.ascontiguousarray(at, np.float32)) + phases + offset.T
+        for at, offset in zip((origin, cells.place.T), offsets.astype(np.float32), strict=True)
     )
     # A thick slice shows the tags of that part of it which is muscle.
-    angles = centre[:, None] + np.moveaxis(deformed @ corners, 0, 2)
-    angles += np.einsum("ndi,ni->dn", deformed, normal)[:, None] * height
-    still = np.einsum("ndi,ni->dn", waves, cells.place) + (stack.phases[series] + offsets[1]).T
-    still = still[:, None] + np.moveaxis(waves @ corners, 0, 2)
+    angles = centre[:, None] + np.einsum("din,pin->dpn", deformed, corners)
+    angles += np.einsum("din,in->dn", deformed, normal)[:, None] * height
     return PixelModel(
         np.ascontiguousarray(cells.values.T, np.float32),
-        angles.astype(np.float32),
-        still.astype(np.float32),
-        deformed,
-        muscle * geometry.located / len(SLAB),
+        angles,
+        still_centre[:, None] + np.einsum("din,pin->dpn", waves, corners),
+        np.moveaxis(deformed, -1, 0),
+        muscle,
         blood / len(SLAB),
+        ((muscle / fullest - PURITY[0]) / (PURITY[1] - PURITY[0])).clip(0, 1),
     )
 
 
 def _slab_bias(
-    geometry: CellGeometry, normal: Points, thickness: Float[np.ndarray, " cell"]
-) -> Points:
+    around: Float[np.ndarray, "3 cell"],
+    inverse: Float[np.ndarray, "3 3 cell"],
+    normal: Float[np.ndarray, "3 cell"],
+    thickness: Float[np.ndarray, " cell"],
+) -> Float[np.ndarray, "3 cell"]:
     """The mean of X through the slice less X at its middle: thickness^2 / 24 times d2X/dn2.
 
     A long-axis slice cuts a chord of each ring. For a motion about the long axis z, with c along
     the ring and r its radius, d2X/dc2 = (F^-1 (c x z) - (F^-1 c) x z) / r.
     """
-    along, inverse = unit(geometry.around), geometry.inverse_gradient
-    radius = np.sqrt(dot(geometry.around, geometry.around) + thickness**2 / 4)
-    curvature = np.einsum("nij,nj->ni", inverse, np.cross(along, Z_AXIS))
-    curvature -= np.cross(np.einsum("nij,nj->ni", inverse, along), Z_AXIS)
-    return curvature * ((thickness * dot(along, normal)) ** 2 / (24 * radius))[:, None]
+    squared = (around**2).sum(axis=0)
+    along, radius = around / np.sqrt(squared + 1e-12), np.sqrt(squared + thickness**2 / 4)
+    curvature = np.einsum("ijn,jn->in", inverse, CROSS_Z @ along)
+    curvature -= CROSS_Z @ np.einsum("ijn,jn->in", inverse, along)
+    return curvature * (thickness * (along * normal).sum(axis=0)) ** 2 / (24 * radius)
 
 
 @dataclass(frozen=True)
@@ -225,10 +229,6 @@ class Appearance:
         )
         return self.levels.interpolate(fitted[..., 0].astype(np.float32)).T
 
-    def _purity(self, pixels: PixelModel) -> Float[np.ndarray, "pixel cell"]:
-        """Each pixel's weight, from 0 to 1, by its share of muscle."""
-        return ((pixels.muscle - PURITY[0]) / (PURITY[1] - PURITY[0])).clip(0, 1)
-
     def detrended(self, pixels: PixelModel) -> Float[np.ndarray, "pixel cell"]:
         """The pixel values minus their local level, clipped, and weighted by purity."""
         terms = np.stack(
@@ -237,11 +237,11 @@ class Appearance:
         levels = self._fit_levels(pixels.values, terms, pixels.muscle)
         residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
         limit = 2.5 * np.sqrt(self._image_mean(residual**2, pixels.muscle))
-        return residual.clip(-limit, limit) * self._purity(pixels)
+        return residual.clip(-limit, limit) * pixels.purity
 
     def local_phases(self, pixels: PixelModel) -> LocalPhases:
         """The phase residuals, by demodulating the detrended pixels with the model's theta."""
-        residual, purity = self.detrended(pixels), self._purity(pixels)
+        residual, purity = self.detrended(pixels), pixels.purity
         parts = np.stack([residual * np.cos(pixels.angles), -residual * np.sin(pixels.angles)]).sum(
             axis=2
         )
@@ -267,7 +267,7 @@ class Appearance:
         self, pixels: PixelModel, estimates: PixelEstimates
     ) -> tuple[LocalLikelihood, PixelEstimates]:
         """The likelihood from each pixel's residual, and the refitted estimates."""
-        cells, series, purity = self.cells, self.cells.series, self._purity(pixels)
+        cells, series, purity = self.cells, self.cells.series, pixels.purity
         profile, still_tags = estimates.profile, estimates.still_tags
         present = profile.has_direction[series].T[:, None]
         cos, sin = np.cos(pixels.angles) * present, np.sin(pixels.angles) * present

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from vndm.core.arrays import Points, Wall
 from vndm.fit.pixels.views import View
 from vndm.geometry.sampling import farthest_points
+from vndm.scans.flow import blur_matrix
 
 LENGTH_MM = 45.0  # the bends' correlation length
 CENTRES, SMOOTH_MODES = 30, 14
@@ -35,15 +36,18 @@ class BendModes:
     """The leading modes of one series' bends, each scaled to its prior sd."""
 
     view: View
-    centres: Float[np.ndarray, "centre 2"]  # in the plane
-    from_kernel: Float[np.ndarray, "centre mode"]
+    at_pixels: Float[np.ndarray, "row column mode"]
 
     def at(self, places: Points) -> Float[np.ndarray, "point mode"]:
-        """The modes' values at positions in the scanner."""
-        smooth = _kernel(_in_plane(self.view, places), self.centres) @ self.from_kernel
+        """The modes' values at positions in the scanner. They hardly change within a pixel."""
+        shape = self.at_pixels.shape[:2]
+        nearest = np.ravel_multi_index(
+            np.rint(self.view.pixels_at(places)).astype(int).T, shape, "clip"
+        )
+        values = np.take(self.at_pixels.reshape(-1, MODES), nearest, axis=0)
         height = (places - self.view.heart_from_pixel[:3, 3]) @ self.view.normal
-        slope = np.sqrt(2) * height / LENGTH_MM
-        return np.column_stack([np.ones(len(places)), smooth, slope]).astype(np.float32)
+        values[:, -1] = np.sqrt(2) * height / LENGTH_MM
+        return values
 
 
 def _in_plane(view: View, places: Points) -> Float[np.ndarray, "point 2"]:
@@ -69,11 +73,9 @@ class Bends:
     def terms(
         self, series: Int[np.ndarray, " point"], places: Points
     ) -> Float[np.ndarray, "point mode"]:
-        """At each position, the values of its series' modes."""
-        terms = np.zeros((len(series), MODES), np.float32)
-        for number in np.unique(series):
-            terms[series == number] = self.modes[number].at(places[series == number])
-        return terms
+        """At each position, the values of its series' modes. `series` must be sorted."""
+        parts = np.split(places, np.searchsorted(series, np.arange(1, len(self.modes))))
+        return np.concatenate([modes.at(own) for modes, own in zip(self.modes, parts, strict=True)])
 
     def angles(
         self, series: Int[np.ndarray, " point"], terms: Float[np.ndarray, "point mode"]
@@ -89,29 +91,31 @@ class Bends:
 
 def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
     """The bends measured on each series' first tagged image, in and around the wall."""
-    wall = KDTree(ed[1:-1].reshape(-1, 3))
+    wall = KDTree(ed[1:-1].reshape(-1, 3), leafsize=32, balanced_tree=False)
     modes, weights = [], np.zeros((len(views), 2, MODES))
     for view, shift, own in zip(views, shifts, weights, strict=True):
         places = view.places(np.moveaxis(np.indices(view.pixels.shape[1:]), 0, -1))
-        distance = wall.query(places - shift, distance_upper_bound=3 * AROUND_MM)[0]
+        distance = wall.query(places - shift, eps=0.1, distance_upper_bound=3 * AROUND_MM)[0]
         weight = np.exp(-((distance / WALL_REACH_MM) ** 2))
         weight += AROUND_WEIGHT * np.exp(-((distance / AROUND_MM) ** 2))
         nearest = np.argsort(distance, axis=None)[: max(CENTRES, (distance < AROUND_MM).sum())]
-        modes.append(_modes(view, places.reshape(-1, 3)[nearest]))
-        terms = modes[-1].at(places.reshape(-1, 3)).reshape(*distance.shape, MODES)
-        image = view.pixels[view.first_tagged]
+        modes.append(_modes(view, places.reshape(-1, 3), nearest))
+        image, terms = view.pixels[view.first_tagged], modes[-1].at_pixels
         for direction, (wave, phase) in enumerate(zip(view.waves, view.phases, strict=True)):
             spacing = 2 * np.pi / np.linalg.norm(wave) / view.spacing_mm
             own[direction] = _unwrap(image, places @ wave + phase, terms, weight, spacing)
     return Bends(modes, weights)
 
 
-def _modes(view: View, places: Points) -> BendModes:
-    """The kernel's leading eigenfunctions over these positions, by Nystrom's method."""
-    centres = _in_plane(view, places[farthest_points(places, CENTRES)])
+def _modes(view: View, places: Points, near: Int[np.ndarray, " pixel"]) -> BendModes:
+    """The kernel's leading eigenfunctions over the pixels `near` the wall, by Nystrom's method."""
+    in_plane = _in_plane(view, places)
+    centres = in_plane[near][farthest_points(places[near], CENTRES)]
     values, vectors = np.linalg.eigh(_kernel(centres, centres))
     leading = slice(-1, -SMOOTH_MODES - 1, -1)
-    return BendModes(view, centres, vectors[:, leading] / np.sqrt(values[leading].clip(min=1e-6)))
+    smooth = _kernel(in_plane, centres) @ (vectors / np.sqrt(values.clip(min=1e-6)))[:, leading]
+    modes = np.column_stack([np.ones(len(places)), smooth, np.zeros(len(places))])
+    return BendModes(view, modes.astype(np.float32).reshape(*view.pixels.shape[1:], MODES))
 
 
 def _unwrap(
@@ -125,15 +129,19 @@ def _unwrap(
     sigma, step = WINDOW * spacing, np.maximum(spacing / 2, 1).round().astype(int)
     level = ndimage.gaussian_filter(image, sigma)
     contrast = weight * (image - level) / (level + 0.2 * np.average(level, weights=weight + 1e-9))
-    nodes = np.s_[:: step[0], :: step[1]]
+    nodes, contrast = np.s_[:: step[0], :: step[1]], contrast.astype(np.float32)
+    down, across = (
+        blur_matrix(*axis)[::n] for *axis, n in zip(image.shape, sigma, step, strict=True)
+    )
 
     def demodulated(estimate: np.ndarray) -> np.ndarray:
         """The tag contrast times exp(-i theta), under these weights."""
-        return contrast * np.exp(-1j * (straight + terms @ estimate))
+        angle = (straight + terms @ estimate.astype(np.float32)).astype(np.float32)
+        return contrast * (np.cos(angle) - 1j * np.sin(angle))
 
     def refined(estimate: np.ndarray, from_slopes: bool) -> np.ndarray:
         """The weights after one Gauss-Newton step on the local phase, or on its differences."""
-        local, rows = ndimage.gaussian_filter(demodulated(estimate), sigma)[nodes], terms[nodes]
+        local, rows = down @ demodulated(estimate) @ across.T, terms[nodes]
         local /= np.percentile(np.abs(local[weight[nodes] >= weight[nodes].max() / 2]), 75) + 1e-9
         if from_slopes:
             pairs = [(np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1])]

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from vndm.core.arrays import Material, Points, dot
 from vndm.fit.model.axes import Controls, TimeWeights
 from vndm.fit.model.reference import Reference
-from vndm.fit.pixels.views import ViewStack
+from vndm.fit.pixels.views import View, ViewStack
 from vndm.geometry.locate import HIGHEST, LOWEST, advance, invert
 from vndm.geometry.mesh import material_grid, rows_matrix
 from vndm.geometry.splines import BasisAt
@@ -64,7 +63,7 @@ class MaterialLocator:
     def __init__(self, stack: ViewStack, reference: Reference) -> None:
         self.stack, self.reference = stack, reference
         seeds = material_grid(SEED_GRID)
-        self.seeds = seeds[seeds[:, 0] > 0]
+        self.seeds = seeds[seeds[:, 0] > 0].astype(np.float32)
         self.seed_weights = reference.basis.at(self.seeds).matrix()
 
     def seed(
@@ -73,20 +72,37 @@ class MaterialLocator:
         displacement: Float[np.ndarray, "control 3"],
         shifts: Points,
         band_mm: float,
+        thinned: bool = False,
     ) -> Cells:
-        """The cells near the wall under one displacement, each started at its nearest seed."""
-        tree = KDTree(self.seed_weights @ (self.reference.controls + displacement))
-        parts = []
+        """The cells near the wall under one displacement, each started at its nearest seed.
+
+        `thinned` keeps those on a checkerboard, which alternates from image to image.
+        """
+        seeds = self.seed_weights @ (self.reference.controls + displacement)
+        reach, parts = float(np.hypot(band_mm + 1, SEED_REACH_MM)), []
         for instant in instants:
             series = self.stack.series[instant]
-            at, place, values = self.stack.cells(instant)
-            reach = np.hypot(band_mm + 1, SEED_REACH_MM)
-            distance, seed = tree.query(place - shifts[series], distance_upper_bound=reach)
-            near = np.isfinite(distance)
-            instants_of, series_of = (np.full(near.sum(), one) for one in (instant, series))
-            found = at[near], place[near], values[near], self.seeds[seed[near]]
-            parts.append(Cells(instants_of, series_of, *found))
+            view = self.stack.views[series]
+            (row, column), seed = _cells_near(view, seeds + shifts[series], reach)
+            if thinned:
+                kept = (row + column + instant) % 2 == 0
+                row, column, seed = row[kept], column[kept], seed[kept]
+            at = 2 * np.stack([row, column], axis=1) + 0.5
+            found = at, view.places(at), self.stack.values(instant, row, column), self.seeds[seed]
+            parts.append(Cells(np.full(len(at), instant), np.full(len(at), series), *found))
         return joined(parts)
+
+    def approach(
+        self, cells: Cells, controls: Controls, time_weights: TimeWeights, shifts: Points
+    ) -> tuple[Cells, Float[np.ndarray, "cell 3"]]:
+        """The cells after one Newton step, and their depths: `locate` at half the cost."""
+        used, block = np.unique(cells.instant, return_inverse=True)
+        basis = self.reference.basis.at(cells.material, block, len(used))
+        deformed = self.reference.controls + np.moveaxis(controls @ time_weights[used].T, 2, 0)
+        found, jacobians = basis.evaluate(deformed.astype(np.float32))
+        residual = (cells.place - shifts[cells.series] - found).astype(np.float32)
+        material, depths, _ = _newton_step(cells.material, invert(jacobians), residual)
+        return replace(cells, material=material), depths
 
     def locate(
         self,
@@ -98,22 +114,15 @@ class MaterialLocator:
     ) -> tuple[Cells, CellGeometry]:
         """The cells after one Newton step on their material coordinates, and their geometry."""
         used, block = np.unique(cells.instant, return_inverse=True)
-        basis = self.reference.basis.at(cells.material, block, len(used)).single()
+        basis = self.reference.basis.at(cells.material, block, len(used))
         time_weights = time_weights[used]
         rest, displacement, velocity, jacobians, rest_jacobians = self.reference.deform(
             basis, controls, time_weights, rates[used]
         )
         residual = (cells.place - shifts[cells.series] - rest - displacement).astype(np.float32)
         inverse = invert(rest_jacobians + jacobians)
-        step = np.einsum("nij,nj->ni", inverse, residual)
-        reach = np.hypot(step[:, 0], cells.material[:, 0] * step[:, 1] / 3) / 0.1
-        material = advance(cells.material, step / np.maximum(reach, 1)[:, None])
-        u, _, w = (cells.material + step).T
-        per_mm = np.sqrt(dot(inverse, inverse)) + 1e-6
-        outward, upward = inverse[:, 2] / per_mm[:, 2:], inverse[:, 0] / per_mm[:, :1]
-        inverse_gradient = rest_jacobians @ inverse
-        depths = np.stack([w / per_mm[:, 2], (1 - w) / per_mm[:, 2], (1 - u) / per_mm[:, 0]], 1)
-        depths[u < 0.5, 2] = 20
+        material, depths, inward = _newton_step(cells.material, inverse, residual)
+        inverse_gradient = np.einsum("nij,njk->nik", rest_jacobians, inverse)
         located = (dot(residual, residual) < (2 * LOST_MM) ** 2) & (
             np.abs(inverse_gradient).max(axis=(1, 2)) < 3.5
         )
@@ -126,11 +135,50 @@ class MaterialLocator:
             rest + np.einsum("nij,nj->ni", inverse_gradient, residual),
             inverse_gradient.clip(-3.5, 3.5),
             rest_jacobians[..., 1] + jacobians[..., 1],
-            depths.astype(np.float32),
-            np.stack([outward, -outward, -upward], axis=1),
+            depths,
+            inward,
             located,
         )
         return replace(cells, material=material), geometry
+
+
+def _newton_step(
+    material: Material, inverse: Float[np.ndarray, "cell uvw 3"], residual: Points
+) -> tuple[Material, Float[np.ndarray, "cell 3"], Float[np.ndarray, "cell border 3"]]:
+    """The material coordinates after a step of limited length, and `depths` and `inward`."""
+    step = np.einsum("nij,nj->ni", inverse, residual)
+    reach = np.hypot(step[:, 0], material[:, 0] * step[:, 1] / 3) / 0.1
+    u, _, w = (material + step).T
+    per_u, _, per_w = np.sqrt(dot(inverse, inverse)).T + 1e-6
+    outward, upward = inverse[:, 2].T / per_w, inverse[:, 0].T / per_u
+    depths = np.stack([w / per_w, (1 - w) / per_w, np.where(u < 0.5, 20, (1 - u) / per_u)])
+    moved = advance(material, step / np.maximum(reach, 1)[:, None]).astype(np.float32)
+    return moved, depths.T, np.moveaxis(np.stack([outward, -outward, -upward]), 2, 0)
+
+
+def _cells_near(
+    view: View, seeds: Points, reach_mm: float
+) -> tuple[tuple[np.ndarray, ...], Int[np.ndarray, " cell"]]:
+    """The rows and columns of the cells within reach of a seed, and the index of the nearest."""
+    height = (seeds - view.heart_from_pixel[:3, 3]) @ view.normal
+    near = np.flatnonzero(np.abs(height) < reach_mm)
+    shape, cell_mm = np.array(view.pixels.shape[1:]) // 2, 2 * view.spacing_mm
+    lines, squares = [], []
+    for at, size, step in zip(
+        (view.pixels_at(seeds[near]).T - 0.5) / 2, shape, cell_mm, strict=True
+    ):
+        around = int(reach_mm / step + 0.5)
+        line = np.rint(at).astype(int) + np.arange(-around, around + 1)[:, None]
+        squares.append(np.where((line >= 0) & (line < size), ((line - at) * step) ** 2, np.inf))
+        lines.append(line)
+    squared = squares[0][:, None] + squares[1] + height[near] ** 2
+    within = squared < reach_mm**2
+    # The distance is in the high digits and the seed in the low, so one minimum finds both.
+    keys = (1e4 * squared[within]).astype(np.int64) * len(seeds) + near[np.nonzero(within)[2]]
+    best = np.full(shape.prod(), none := np.iinfo(np.int64).max)
+    np.minimum.at(best, (lines[0][:, None] * shape[1] + lines[1])[within], keys)
+    found = np.flatnonzero(best < none)
+    return np.divmod(found, shape[1]), best[found] % len(seeds)
 
 
 def joined(parts: list[Cells]) -> Cells:

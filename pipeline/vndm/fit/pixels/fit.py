@@ -1,6 +1,6 @@
 """The fit to a scan's images: the order of its steps, and its result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,7 @@ OPENING = (
 )
 CLOSING = (FitStep(place=True, learn_space=True, fix_volume_change=True), FitStep(), FitStep())
 # A thin wall that bulges is found a little at a time, so steps go on while any part moves this far.
-SETTLED_MM, STILL_MOVING_MM, MOST_EXTRA_STEPS = 0.6, 1.3, 7
+STILL_MOVING_MM, MOST_SETTLING_STEPS = 1.3, 7
 NEAR_WALL_MM = 3.0
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
@@ -54,9 +54,10 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
         state = initial_state(term, solver, wall)
         bar.update(3)
         for plan in OPENING:
-            before, state = state, gauss_newton_step(state, plan)[0]
+            state = gauss_newton_step(state, plan)[0]
             bar.update()
-        state = _settled(state, _largest_move_mm(before, state))
+        state = _settled(state)
+        state = replace(state, term=state.term.with_all_cells())
         bar.update()
         for number, plan in enumerate(CLOSING, 1):
             state, linearisation = gauss_newton_step(state, plan, last=number == len(CLOSING))
@@ -64,13 +65,12 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
     return ImageFit(*predict_pixels(state), linearisation)
 
 
-def _settled(state: FitState, moved_mm: float) -> FitState:
-    """The state after as many more steps as the last one's move calls for."""
-    for number in range(MOST_EXTRA_STEPS):
-        if moved_mm < (STILL_MOVING_MM if number else SETTLED_MM):
-            break
+def _settled(state: FitState) -> FitState:
+    """The state after the first step that moves no part of the wall far."""
+    for number in range(MOST_SETTLING_STEPS):
         before, state = state, gauss_newton_step(state, FitStep(learn_space=number % 3 == 1))[0]
-        moved_mm = _largest_move_mm(before, state)
+        if _largest_move_mm(before, state) < STILL_MOVING_MM:
+            break
     return state
 
 

@@ -27,7 +27,7 @@ class Lattice:
 
     def at_cells(self, values: np.ndarray) -> np.ndarray:
         """Maps (..., series, row, column) read at each cell."""
-        return values.reshape(*values.shape[:-3], -1)[..., self.index]
+        return np.take(values.reshape(*values.shape[:-3], -1), self.index, axis=-1)
 
     def ratio(
         self, above: Float[np.ndarray, " cell"], below: Float[np.ndarray, " cell"], reach_mm: float

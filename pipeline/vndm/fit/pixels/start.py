@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg
-from scipy.stats import norm, qmc
+from scipy.special import ndtri
 
 from vndm.fit.model.axes import Controls
 from vndm.fit.model.global_motions import gross_motions
@@ -28,6 +28,7 @@ USUAL_BEAT_MS = 850.0
 MODE_RATE, GROSS_RATE = 3.0, 4.0
 MOMENTUM, PERSISTENCE = 0.6, 0.5
 TRIALS, MAXIMISED, REFINED = 512, 12, 3
+PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 DISTINCT = 0.7  # rms radians between the phases of two distinct maxima
 TEMPER = 0.15  # scales the log likelihood, since neighbouring cells share their phase
 MOST_ROUNDS, CONVERGED = 4, 0.6  # radians
@@ -46,15 +47,16 @@ class ReducedModel:
 
 
 def reduced_model(solver: Solver) -> ReducedModel:
-    """The reduced model of this solver's prior, with standard normal Sobol trials."""
+    """The reduced model of this solver's prior, with standard normal, evenly spread trials."""
     root = solver.space.root(np.eye(solver.controls[..., 0].size)).astype(np.float32)
     last = root.shape[1] - 1
     modes = root @ linalg.eigh(root.T @ root, subset_by_index=(last - MODES + 1, last))[1]
     gross = np.linalg.solve(
         modes.T @ modes + 10 * np.eye(MODES), modes.T @ gross_motions(solver.reference)
     )
-    trials = norm.ppf(qmc.Sobol(gross.shape[1] + 2, seed=0).random(TRIALS)).T
-    trials[:, 0] = 0
+    # Richtmyer's sequence: scipy's Sobol would take longer to import than to search.
+    steps = np.sqrt(PRIMES[: gross.shape[1] + 2])
+    trials = ndtri((0.5 + np.outer(steps, np.arange(TRIALS))) % 1)
     return ReducedModel(modes, gross, trials, VolumeTerm(solver.reference, VOLUME_SD, 1))
 
 
@@ -114,11 +116,11 @@ class _PhaseObjective:
 
     def values(self, steps: Float[np.ndarray, "x trial"]) -> Float[np.ndarray, " trial"]:
         """f at each step."""
-        residual = self.residual[:, None] - self.jacobian.astype(np.float32) @ steps.astype(
-            np.float32
+        residual = self.residual[:, None].astype("f4") - self.jacobian.astype("f4") @ steps.astype(
+            "f4"
         )
         prior = self.gradient @ steps - (steps * (self.hessian @ steps)).sum(axis=0) / 2
-        return self.precision @ np.cos(residual) + prior
+        return self.precision.astype("f4") @ np.cos(residual) + prior
 
     def maximise_locally(self, steps: Float[np.ndarray, "x trial"]) -> Float[np.ndarray, "x trial"]:
         """The local maximum of f from each start, by Newton steps with one fixed Hessian."""
@@ -162,7 +164,7 @@ def _track_frame(
     state = prediction.state
     for _ in range(MOST_ROUNDS):
         controls = (model.modes @ state).reshape(-1, 3, 1)
-        cells = term.locator.seed(instants, controls[..., 0], term.shift, BAND_MM)
+        cells = term.locator.seed(instants, controls[..., 0], term.shift, BAND_MM, term.thinned)
         if len(cells.instant) < LEAST_CELLS:  # the wall has left these planes
             break
         objective = _phase_objective(term, model, cells, state, prediction)
@@ -190,7 +192,7 @@ def _phase_objective(
 ) -> _PhaseObjective:
     """The objective about `state`, from the cells' phases, the volume term and the prediction."""
     controls, one = (model.modes @ state).reshape(-1, 3, 1), np.ones(1)
-    cells, geometry = _locate(term, _locate(term, cells, controls)[0], controls)
+    cells, geometry = _locate(term, cells, controls)
     pixels = term.pixels(cells, geometry)
     phases = Appearance(cells, term.stack).local_phases(pixels)
     used = np.flatnonzero(phases.precision.any(axis=0))
@@ -212,6 +214,7 @@ def _phase_objective(
 def _locate(
     term: ImageTerm, cells: Cells, controls: Float[np.ndarray, "control 3 1"]
 ) -> tuple[Cells, CellGeometry]:
-    """The cells after one Newton step, and their geometry, with all images put at one knot."""
+    """The cells after two Newton steps, and their geometry, with all images put at one knot."""
     time_weights = np.ones((len(term.stack.times), 1))
+    cells = term.locator.approach(cells, controls, time_weights, term.shift)[0]
     return term.locator.locate(cells, controls, time_weights, 0 * time_weights, term.shift)

@@ -140,7 +140,9 @@ def _linearise(state: FitState, from_phases: bool) -> tuple[FitState, Linearisat
     return state, Linearisation(likelihood, residuals, used)
 
 
-def gauss_newton_step(state: FitState, plan: FitStep, last: bool = False) -> tuple[FitState, Linearisation]:
+def gauss_newton_step(
+    state: FitState, plan: FitStep, last: bool = False
+) -> tuple[FitState, Linearisation]:
     """The state after one step, and the linearisation that the step solved.
 
     The `last` step leaves the priors in time as they were, to match its posterior.

@@ -41,8 +41,8 @@ class StillTags:
         carrier: Float[np.ndarray, "cos_sin direction pixel cell"],
     ) -> Float[np.ndarray, "pixel cell"]:
         """What O adds to each pixel. `carrier` holds the cosine and sine of theta_still."""
-        own = lattice.at_cells(self.amplitude) * self.fading[cells.instant].astype(np.float32)
-        return np.einsum("cdpn,cdn->pn", carrier, np.stack([own.real, -own.imag]))
+        own = lattice.at_cells(np.stack([self.amplitude.real, -self.amplitude.imag]))
+        return np.einsum("cdpn,cdn->pn", carrier, own) * self.fading[cells.instant].astype("f4")
 
     @classmethod
     def fitted(

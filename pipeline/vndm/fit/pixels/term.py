@@ -20,6 +20,9 @@ EARLY_SHARE = 0.6
 BEND_STEP = 1.0  # radians
 FASTEST = 0.3  # by this share a series' heart rate may differ from the leader's
 NEWTON_STEPS = 2
+THINNED_FROM_IMAGES = (
+    200  # with so many, half the cells come close enough for all but the last steps
+)
 LEAST_PRECISION = 1e-3  # of the median; cells with less are dropped
 
 
@@ -30,6 +33,7 @@ class ImageTerm:
         self, stack: ViewStack, reference: Reference, shifts: Points, bends: Bends
     ) -> None:
         self.stack, self.bends = stack, bends
+        self.thinned = len(stack.times) >= THINNED_FROM_IMAGES  # only half the cells are used
         self.locator = MaterialLocator(stack, reference)
         pace = stack.faster_than_leader().clip(-FASTEST, FASTEST)
         self.clocks = Clocks(stack.times, stack.series, stack.leader, pace, free=True)
@@ -46,6 +50,12 @@ class ImageTerm:
         other = copy(self)
         other.clocks, other.breath_holds = copy(self.clocks), copy(self.breath_holds)
         other.breath_holds.clocks = other.clocks
+        return other
+
+    def with_all_cells(self) -> "ImageTerm":
+        """This term, no longer `thinned`."""
+        other = self.copy()
+        other.thinned = False
         return other
 
     @property
@@ -66,13 +76,13 @@ class ImageTerm:
         """The cells within `band_mm` of the deformed wall, in the images of `every` n-th knot."""
         knots, parts = self.nearest_knots(), []
         for knot in np.unique(knots)[every - 1 :: every]:
-            instants = np.flatnonzero(knots == knot)
-            parts.append(self.locator.seed(instants, controls[..., knot], self.shift, band_mm))
-        cells = joined(parts)
+            instants, moved = np.flatnonzero(knots == knot), controls[..., knot]
+            parts.append(self.locator.seed(instants, moved, self.shift, band_mm, self.thinned))
+        cells, time_weights = joined(parts), self.clocks.weights(self.timeline, 0)
         cells = cells.only(np.argsort(cells.instant, kind="stable"))
         for _ in range(NEWTON_STEPS):
-            cells, geometry = self.locate(cells, controls)
-            cells = cells.only(geometry.depths.min(axis=1) > -band_mm)
+            cells, depths = self.locator.approach(cells, controls, time_weights, self.shift)
+            cells = cells.only(depths.min(axis=1) > -band_mm)
         return cells
 
     def bend_at(

@@ -78,10 +78,10 @@ class TagLocator:
         self.fit, self.series, self.view = fit, series, fit.stack.views[series]
         self.to_pixels = np.linalg.inv(self.view.heart_from_pixel)[:2, :3]
         self.to_heart = self.view.heart_from_pixel[:3, :2]
-        geometry = fit.geometry
-        usable = geometry.located & (geometry.depths.min(axis=1) > -2 * OUTSIDE_MM)
-        instants = np.flatnonzero(fit.stack.series == series)
-        self.cells = [np.flatnonzero(usable & (fit.cells.instant == one)) for one in instants]
+        geometry, own = fit.geometry, np.flatnonzero(fit.cells.series == series)
+        own = own[geometry.located[own] & (geometry.depths[own].min(axis=1) > -2 * OUTSIDE_MM)]
+        instants, of_cells = np.flatnonzero(fit.stack.series == series), fit.cells.instant[own]
+        self.cells = [own[of_cells == one] for one in instants]
         self.trees = [KDTree(geometry.origin[own] @ self.to_pixels.T) for own in self.cells]
 
     def nearest(self, seeds: Points) -> Int[np.ndarray, "frame point"]:

@@ -168,12 +168,10 @@ class ViewStack:
         beats = np.array([view.beat_ms or np.nan for view in self.views])
         return np.nan_to_num(beats[self.leader] / beats - 1)
 
-    def cells(
-        self, instant: int
-    ) -> tuple[Float[np.ndarray, "cell 2"], Points, Float[np.ndarray, "cell 4"]]:
-        """Each cell's central row and column, its position, and its four pixel values."""
+    def values(
+        self, instant: int, row: Int[np.ndarray, " cell"], column: Int[np.ndarray, " cell"]
+    ) -> Float[np.ndarray, "cell 4"]:
+        """The four pixel values of the cells at these rows and columns of cells."""
         view = self.views[self.series[instant]]
         image = view.pixels[instant - np.searchsorted(self.series, self.series[instant])]
-        rows, columns = image.shape[0] // 2, image.shape[1] // 2
-        at = 2 * np.indices((rows, columns)).reshape(2, -1).T + 0.5
-        return at, view.places(at), image.reshape(rows, 2, columns, 2).swapaxes(1, 2).reshape(-1, 4)
+        return image.reshape(len(image) // 2, 2, -1, 2)[row, :, column].reshape(-1, 4)
