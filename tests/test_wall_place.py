@@ -241,3 +241,12 @@ def test_the_network_for_tags_trains_from_its_command(tmp_path, monkeypatch):
     first = load_network(tmp_path / "weights.npz").stem[0][0].weight
     assert first.shape[1] == CHANNELS and first.isfinite().all()
     assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(("error_mm", "least", "most"), [(0.0, 0.3, 0.5), (1.2, 0.8, 1.6)])
+def test_a_table_tells_how_wrong_its_mask_is(phantom, params, tmp_path, error_mm, least, most):
+    study = SimulatedStudy(*phantom, params, 5)
+    study.write_mask(tmp_path / "mask.nii", error_mm=error_mm)
+    study.write_tags(tmp_path / "tags.csv", noise_mm=0.5)
+    quality = vndm.recover(tmp_path / "mask.nii", tmp_path / "tags.csv").summary["quality"]
+    assert least < quality["wall_sd_mm"] < most

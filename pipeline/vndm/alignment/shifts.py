@@ -1,4 +1,4 @@
-"""Each plane's breath-hold shift, from a table: its first tags must lie in the wall."""
+"""A table's first tags must lie in the wall: that gives the planes' shifts and the mask's error."""
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +13,7 @@ from vndm.tags.observations import Observations
 
 FINE_MASK_SD_MM = 0.4
 MOST_TAGS, STRAY_SHARE = 600, 0.01
+STRAY_MM = 3.0  # a tag that lies farther outside the wall says no more of the mask
 
 
 def no_shifts(planes: int) -> tuple[Points, Float[np.ndarray, "plane 3 3"]]:
@@ -47,3 +48,15 @@ def table_shifts(
     # Tags fit best where a plane cuts the wall widest, so they cannot say how far it has risen.
     through = dot(layout.shifts, first.normals)[:, None] * first.normals
     return layout.shifts - through, layout.shift_covariance
+
+
+def surface_error_mm(gauge: WallGauge, tags: Points, noise_mm: float) -> float:
+    """The sd of the mask's surfaces, from how far the unshifted first tags lie outside them.
+
+    For tags spread evenly through a wall of thickness T, E[2 T outside] = sd^2 + noise^2.
+    """
+    found = gauge.signed_distances(tags)
+    outside, thickness = found.outside_mm.clip(0, STRAY_MM), found.mm[:BASE].sum(axis=0)
+    within = found.mm[BASE] > STRAY_MM
+    variance = 2 * (thickness * outside)[within].sum() / max(within.sum(), 1) - noise_mm**2
+    return float(np.sqrt(max(variance, 0)))

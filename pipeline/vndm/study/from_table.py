@@ -1,8 +1,10 @@
 """The fit to a table of tracked tags."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
+from vndm.alignment.shifts import surface_error_mm
 from vndm.alignment.tables import fit_share, place_tags
 from vndm.core.arrays import Trajectory, Wall
 from vndm.core.errors import VndmError
@@ -39,8 +41,12 @@ def fit_table(
         )
         for plane, name in enumerate(table.plane_names)
     ]
+    first = (places - fit.lines.shift[tags.plane])[tags.valid[0]]
+    sd_mm = max(
+        wall.placement.surface_sd_mm, surface_error_mm(wall.placement.gauge, first, fit.noise)
+    )
     return Fitted(
-        wall,
+        replace(wall, placement=replace(wall.placement, surface_sd_mm=sd_mm)),
         fit.motion(),
         planes,
         placed.offset_mm,
