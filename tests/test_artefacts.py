@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import vndm
+from benchmarks.patients import as_patient, thinned
 from benchmarks.scoring import path_error_mm, segment_scores
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import segment_of
@@ -78,3 +79,11 @@ def test_a_surface_coil_loses_no_series(study, tmp_path):
     assert len(result.summary["quality"]["planes"]) == 5
     assert "serious" not in levels.values() and error_mm < 0.5
     assert np.abs(result.summary["quality"]["epicardium_moved_mm"]) < 0.6
+
+
+def test_a_thin_wall_is_followed_as_it_bulges(phantom, params, tmp_path):
+    study = SimulatedStudy(thinned(phantom[0], "aneurysm", 7), phantom[1], params, 7)
+    as_patient(study, PROTOCOL, "aneurysm")
+    result, levels, error_mm = scored(study, tmp_path)
+    assert result.function.segment_strain[result.function.es, :16, 0].max() > 0
+    assert not CAUSES & set(levels) and error_mm < 0.5

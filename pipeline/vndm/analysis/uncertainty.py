@@ -19,7 +19,7 @@ UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
 SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
-LESION_MISSED = 0.1  # of a segment's difference from the others, which any prior shrinks
+LESION_MISSED = 0.12  # of a segment's difference from the others, which any prior shrinks
 # Shares of the wall's typical value: with no signal, and under still tags as strong as its own.
 VOID_SD, STILL_TAGS_SD = 0.6, 0.12
 BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
