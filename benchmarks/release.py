@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "a3e6169"  # 0.3.0
 MASK = "ed_mask.nii.gz"
 NOW, CROWDED = "this checkout", "scan with ten times the files"
-MOST_CPU_RATIO, MOST_MB, MOST_CROWDED_RATIO = 1.25, 1000, 2
+MOST_TABLE_RATIO, MOST_SCAN_RATIO, MOST_MB, MOST_CROWDED_RATIO = 1.25, 0.5, 700, 2
 UNTAGGED_COPIES = 9
 BLUR_PIXELS = 5  # wipes out tags up to 10 pixels apart
 
@@ -40,14 +40,18 @@ def check_out(commit: str, folder: Path) -> Path:
     return folder
 
 
-def recover_once(checkout: Path, mask: Path, tags: Path, light: bool) -> Cost:
+def recovery(mask: Path, tags: Path, options: list[str]) -> list[str]:
+    """Python's arguments for `vndm recover`."""
+    files = [str(mask.resolve()), str(tags.resolve()), "--out", "result"]
+    return ["-c", "from vndm.cli import app; app()", "recover", *files, *options]
+
+
+def run_once(checkout: Path, arguments: list[str]) -> Cost:
     """A new process, so that imports count."""
     with tempfile.TemporaryDirectory() as name, Path(name, "log.txt").open("w+") as log:
-        command = [sys.executable, "-c", "from vndm.cli import app; app()", "recover"]
-        command += [str(mask.resolve()), str(tags.resolve()), "--out", "result"] + [
-            "--light"
-        ] * light
-        env = os.environ | {"PYTHONPATH": str(checkout / "pipeline")}
+        command = [sys.executable, *arguments]
+        env = os.environ | {"PYTHONPATH": f"{checkout / 'pipeline'}{os.pathsep}{checkout}"}
+        env["OPENBLAS_NUM_THREADS"] = "1"
         start = time.perf_counter()
         with subprocess.Popen(command, cwd=name, env=env, stdout=log, stderr=log) as process:
             _, status, usage = os.wait4(process.pid, 0)
@@ -91,7 +95,8 @@ def missed_targets(costs: dict[tuple[str, str], Cost], commit: str) -> int:
     for name in (name for name, code in costs if code == commit):
         now, then = costs[name, NOW], costs[name, commit]
         ratio = now.cpu_seconds / then.cpu_seconds
-        targets += [(f"{name}, CPU seconds over those at {commit}", ratio, MOST_CPU_RATIO)]
+        most = MOST_TABLE_RATIO if name == "table" else MOST_SCAN_RATIO
+        targets += [(f"{name}, CPU seconds over those at {commit}", ratio, most)]
         targets += [(f"{name}, peak MB ({then.peak_mb:.0f} at {commit})", now.peak_mb, MOST_MB)]
     if (CROWDED, NOW) in costs:
         ratio = costs[CROWDED, NOW].cpu_seconds / costs["scan", NOW].cpu_seconds
@@ -101,25 +106,39 @@ def missed_targets(costs: dict[tuple[str, str], Cost], commit: str) -> int:
     return sum(found > limit for _, found, limit in targets)
 
 
-def main(study: Path, scan: Path | None, commit: str, repeats: int, light: bool) -> None:
-    inputs = {"table": (study / MASK, study / "tags.csv")}
+def main(
+    study: Path, scan: Path | None, series: str | None, commit: str, repeats: int, light: bool
+) -> None:
+    options = ["--light"] * light
+    inputs = {"table": recovery(study / MASK, study / "tags.csv", options)}
+    flows = {}
     if scan:
-        inputs["scan"] = (scan.parent / MASK, scan)
+        for name, chosen in {
+            "scan": [],
+            **({f"series {series}": [series]} if series else {}),
+        }.items():
+            picked = [f"--series={terms}" for terms in chosen]
+            inputs[name] = recovery(scan.parent / MASK, scan, options + picked)
+            flows[name, "optical flow"] = (
+                ROOT,
+                ["-m", "benchmarks.flow", str(scan.resolve()), *chosen],
+            )
     with tempfile.TemporaryDirectory() as folder:
         checkouts = {commit: check_out(commit, Path(folder, "earlier")), NOW: ROOT}
         for checkout in checkouts.values():
             compileall.compile_dir(checkout / "pipeline", quiet=1)
         runs = {
-            (name, code): (checkout, *files)
-            for name, files in inputs.items()
+            (name, code): (checkout, arguments)
+            for name, arguments in inputs.items()
             for code, checkout in checkouts.items()
-        }
+        } | flows
         if scan:
-            runs[CROWDED, NOW] = (ROOT, scan.parent / MASK, crowd(scan, Path(folder, "crowded")))
+            runs[CROWDED, NOW] = (
+                ROOT,
+                recovery(scan.parent / MASK, crowd(scan, Path(folder, "crowded")), options),
+            )
         # In turns, so that a change in the machine's load falls on all alike.
-        rounds = [
-            {key: recover_once(*run, light) for key, run in runs.items()} for _ in range(repeats)
-        ]
+        rounds = [{key: run_once(*run) for key, run in runs.items()} for _ in range(repeats)]
     costs = {key: Cost(*np.median([one[key] for one in rounds], axis=0)) for key in runs}
     print(f"| Median of {repeats} | Code | CPU seconds | Seconds | Peak MB |\n{'| --- ' * 5}|")
     for key, cost in costs.items():
@@ -135,6 +154,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--scan", type=Path, help=f"a ZIP or folder of DICOM, with {MASK} beside it"
     )
+    parser.add_argument("--series", help="a few of the scan's series, to be timed too")
     parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--light", action="store_true")
