@@ -52,6 +52,8 @@ def spoiled(fault, labels, affine):
     elif fault == "upside down":
         labels = labels[..., ::-1]
     elif fault == "elsewhere":
+        affine = nib.affines.from_matvec(np.eye(3), [20, 0, 10]) @ affine
+    elif fault == "ten slices away":
         affine = affine @ nib.affines.from_matvec(np.eye(3), [20, 0, 10])
     return nib.Nifti1Image(labels, affine)
 
@@ -69,6 +71,7 @@ def test_a_sound_mask_has_no_fault(scan, wall):
         ("no apex", "mask_lacks_apex mask_stretched"),
         ("no base", "mask_lacks_base"),
         ("upside down", "mask_mirrored mask_turned"),
+        ("ten slices away", "mask_off_images"),
     ],
 )
 def test_the_alternative_that_fits_better_is_named(scan, mask, tmp_path, fault, codes):

@@ -26,6 +26,7 @@ from vndm.masks.anatomy.ventricle import Ventricle
 # The early images show a wall that has begun to contract, with its apex full of trabeculae.
 IMAGE_PRIOR = PosePrior(NULL_PRIOR.sd_mm + terms(contraction=1.2), terms(width=-0.6, apex=-2.5))
 GOOD_AGREEMENT, LEAST_AGREEMENT = 0.8, 0.35
+LEAST_LOG_RATIO = 2.0  # a series; a mask that only grazes the images can agree with them by chance
 SEARCH_STEP_MM = 10.0
 AROUND_MASK_MM = 28.0  # where an alternative mask's wall, or the RV, may lie
 RV_LOG_LIKELIHOOD = 30.0  # for an RV that lies wholly on blood
@@ -66,7 +67,7 @@ def align_mask(
     samples, blood = sample_images(images)
     pose = _registered(gauge, samples)
     agreement = _agreement(gauge, samples, pose)
-    if agreement < LEAST_AGREEMENT:
+    if agreement < LEAST_AGREEMENT or -pose.cost < LEAST_LOG_RATIO * len(images):
         return MaskAlignment(np.zeros(3), agreement, FAULTY_SD_MM, [OFF_IMAGES])
     near = distances_at(gauge, samples, pose).mm[OUTER:].min(axis=0) > -AROUND_MASK_MM
     samples, blood = samples.only(near), blood[near]
