@@ -218,6 +218,7 @@ def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: float
     if not (brightness > 0).all():
         return False
     contrast = aligned @ weights / brightness
+    air = min(air, 0.5 * brightness[0] / weights.sum())  # the finest tags pass for noise
     tissue = local.mean[0] > max(0.5 * _quantile(local.mean[0], np.abs(local.mean[0]), 0.3), air)
     if contrast[0] < MIN_CONTRAST or contrast[1] < contrast[0] / 4 or not tissue.any():
         return False
