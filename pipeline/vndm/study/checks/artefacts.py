@@ -95,14 +95,21 @@ def artefact_findings(spoilage: Spoilage, shares: Float[np.ndarray, "2 segment"]
     if under_still.any():
         much = np.average(spoilage.still, weights=spoilage.muscle) > MUCH_STILL
         where = f"Tags that do not move lie over {place(spoilage.still, under_still)}"
-        code, cause = ("breathing_ghosts", "ghosts, from breathing or moving during the series")
-        if spoilage.brightening() > WRAP_BRIGHTENING:
-            code, cause = "wrap", "wrap of other tissue, from too small a field of view"
+        wraps = spoilage.brightening() > WRAP_BRIGHTENING
+        cause = (
+            "wrap of other tissue, from too small a field of view"
+            if wraps
+            else "ghosts, from breathing or moving during the series"
+        )
         message = (
             f"{where}: most likely {cause}. They were subtracted, but strain there is less sure. "
             "Check the tag lines in the report, and drop the worst series with --series."
         )
-        findings.append(Finding(code, "serious" if much else "warning", message))
+        findings.append(
+            Finding(
+                "wrap" if wraps else "breathing_ghosts", "serious" if much else "warning", message
+            )
+        )
     return findings
 
 
