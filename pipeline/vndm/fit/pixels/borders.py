@@ -143,9 +143,12 @@ def _step_likelihood(
     layer = (within - muscle) * (LAYERS_MM < REACH_MM)[:, None]
     shares = np.stack([muscle, layer, 1 - muscle - layer], axis=-2)
     shape, flat = shares.shape[:4], sums.astype(np.float32).reshape(*sums.shape[:3], 9)
-    pairs = (shares[..., None, :] * shares[..., None, :, :]).reshape(*shape[:2], -1, len(BINS))
+    models = len(STEPS_MM) * len(LAYERS_MM)  # stated, since there may be no sector
+    pairs = (shares[..., None, :] * shares[..., None, :, :]).reshape(
+        *shape[:2], 9 * models, len(BINS)
+    )
     hessian = (pairs @ flat[..., [0, 1, 3, 4]]).reshape(*shape, 3, 3, 2, 2).swapaxes(-2, -3)
-    gradient = shares.reshape(*shape[:2], -1, len(BINS)) @ flat[..., [2, 5]]
+    gradient = shares.reshape(*shape[:2], 3 * models, len(BINS)) @ flat[..., [2, 5]]
     hessian = hessian.reshape(*shape, 6, 6) + np.diag(TISSUE_SDS.ravel() ** -2)
     gradient = gradient.reshape(*shape, 6) + (TISSUE_MEANS / TISSUE_SDS**2).ravel()
     by_phase = _log_gaussian_integral(hessian, gradient)
