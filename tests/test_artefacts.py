@@ -11,6 +11,8 @@ from benchmarks.scoring import path_error_mm, segment_scores
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import segment_of
 from vndm.core.arrays import unit
+from vndm.fit.model.timeline import Clocks, Timeline
+from vndm.fit.pixels.borders import BINS, STEPS_MM, _step_likelihood
 from vndm.simulation.artefacts import Artefacts, Coil, Void, Wrap
 from vndm.simulation.hard import Lesion
 from vndm.simulation.study import Protocol, SimulatedStudy
@@ -87,3 +89,17 @@ def test_a_thin_wall_is_followed_as_it_bulges(phantom, params, tmp_path):
     result, levels, error_mm = scored(study, tmp_path)
     assert result.function.segment_strain[result.function.es, :16, 0].max() > 0
     assert not CAUSES & set(levels) and error_mm < 0.5
+
+
+def test_frames_that_are_spaced_by_their_own_beat_keep_their_phase():
+    times, beats = np.arange(1, 11) * 60.0, np.array([1.0, 0.85, 0.9])
+    timeline, series = Timeline(times), np.repeat(range(3), 10)
+    for own, expected in ((np.outer(beats, times), 1.0), (np.tile(times, 3), np.mean(1 / beats))):
+        clocks = Clocks(own.ravel(), series, 0, 1 / beats - 1, free=True)
+        clocks.values = np.outer(1 / beats - 1, [0, 1, 0])
+        assert np.allclose(clocks.mean_beat(timeline, times), timeline.weights(expected * times))
+
+
+def test_a_surface_that_no_sector_shows_has_no_borders():
+    found = _step_likelihood(np.zeros((0, 3, len(BINS), 3, 3)), np.ones((0, 3)))
+    assert found.shape == (0, len(STEPS_MM))

@@ -78,6 +78,11 @@ class Clocks:
         self.header_sds = np.abs(pace)[:, None] * [0, 0.4, 0.6]
         self.free = np.full(self.mean.shape, float(free))
         self.free[leader, 1:] = 0  # its clock defines time
+        # Some scanners space a series' frames by its own beat, so that they keep their phases.
+        steps = [np.diff(times[series == one]) for one in range(len(pace))]
+        step = np.array([np.median(one) if len(one) else np.nan for one in steps])
+        step, beat = step / step[leader], 1 / (1 + pace)
+        self.frame_stretch = np.where(np.abs(step - beat) < np.abs(step - 1), beat, 1.0)
         self.sds, self.values = CLOCK_SDS.copy(), self.mean.copy()
 
     def variances(self) -> Float[np.ndarray, "series 3"]:
@@ -101,10 +106,10 @@ class Clocks:
         return self.times + (self.pace_derivatives() * self.values[self.series, 1:]).sum(axis=1)
 
     def mean_beat(self, timeline: Timeline, times: Float[np.ndarray, " frame"]) -> TimeWeights:
-        """(1 + g) T_j at these times, on the mean of the series' clocks."""
-        gain, pace, late_pace = self.values.mean(axis=0)
-        warped = times * (1 + pace) + late_pace * np.maximum(times - SYSTOLE_MS, 0)
-        return (1 + gain) * timeline.weights(warped)
+        """(1 + g) T_j in the leader's frames at these times, on the mean of the series' clocks."""
+        (gain, pace, late_pace), own = self.values.T, times[:, None] * self.frame_stretch
+        warped = own * (1 + pace) + late_pace * np.maximum(own - SYSTOLE_MS, 0)
+        return (1 + gain.mean()) * timeline.weights(warped.mean(axis=1))
 
     def weights(self, timeline: Timeline, derivative: int = 0) -> TimeWeights:
         """(1 + g) T_j, or its first derivative, at the warped times."""
