@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from vndm.analysis.segments import SEGMENTS, segment_of
-from vndm.core.arrays import Points, Vector, Wall
+from vndm.core.arrays import Points, Vector, Wall, unit
 from vndm.core.findings import Finding
 
 if TYPE_CHECKING:
     from vndm.fit.pixels.fit import ImageFit
+    from vndm.fit.pixels.views import View
 
 # Means over a segment or a series: of the share with no signal, and of the still tags' ratio.
 VOID_SHARE, STILL_RATIO = 0.2, 0.15
@@ -19,6 +20,7 @@ MUCH_VOID, MUCH_STILL = 0.2, 0.2  # means over the whole wall, from which global
 LEAST_STILL = 0.05  # likewise; a thin or a stiff part of the wall can leave less than this
 WRAP_BRIGHTENING = 0.4  # wrap adds its tissue's brightness with its tags; ghosts only move some
 UNEVEN_GAIN, UNEVEN_PACE = 0.1, 0.06  # sds between the series' beats
+SAME_TAGS = 0.9  # a cosine
 FEWEST_PIXELS = 60.0  # over all frames; a plane that grazes a segment says little of it
 
 
@@ -46,7 +48,16 @@ class Spoilage:
             fit.state.still_tag_ratios().clip(max=1) * signal,
             fit.pixels.values.mean(axis=0),
         )
-        return cls([view.name for view in fit.stack.views], *(one[muscle > 2] for one in columns))
+        views = fit.stack.views
+        every = cls([view.name for view in views], *(one[muscle > 2] for one in columns))
+        # A failed breath-hold counts little in the fit, and spoils nothing if it was repeated well.
+        still = every.means(every.still, every.series, len(views))
+        redone = [
+            any(other < own / 3 and _repeats(a, b) for b, other in zip(views, still, strict=True))
+            for a, own in zip(views, still, strict=True)
+        ]
+        kept = (muscle > 2) & ~np.array(redone)[fit.cells.series]
+        return cls(every.names, *(one[kept] for one in columns))
 
     def means(self, values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
         """The mean over each group's muscle; near zero for a group with very little."""
@@ -66,6 +77,12 @@ class Spoilage:
         )
         change = self.muscle * (self.still - still)
         return float(change @ (self.brightness / (bright + 1e-6)) / (change @ self.still + 1e-6))
+
+
+def _repeats(first: "View", second: "View") -> bool:
+    """Whether the second shows the first's plane, with tags in all its directions."""
+    cosines = np.abs(unit(first.waves) @ unit(second.waves).T)
+    return first.plane == second.plane and bool((cosines.max(axis=1) > SAME_TAGS).all())
 
 
 def spoilt_segments(shares: Float[np.ndarray, "2 segment"]) -> Bool[np.ndarray, "2 segment"]:
@@ -115,8 +132,10 @@ def artefact_findings(spoilage: Spoilage, shares: Float[np.ndarray, "2 segment"]
 
 def arrhythmia_findings(fit: "ImageFit") -> list[Finding]:
     """Beats that differ much between the series, in strength or in length."""
-    gain, pace = fit.term.clocks.values[:, :2].T
-    if gain.std() < UNEVEN_GAIN and pace.std() < UNEVEN_PACE:
+    clocks = fit.term.clocks
+    gain, pace = clocks.values[:, :2].T
+    # A heart rate that the headers state, and that changes nothing else, is no arrhythmia.
+    if gain.std() < UNEVEN_GAIN and (pace - clocks.mean[:, 1]).std() < UNEVEN_PACE:
         return []
     weakest, strongest = (fit.stack.views[n].name for n in (gain.argmin(), gain.argmax()))
     low, high = (1 + np.array([gain.min(), gain.max()])) / (1 + gain.mean())
