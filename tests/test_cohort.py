@@ -241,6 +241,22 @@ def test_files_are_found_and_never_guessed(tmp_path, files, expected):
         assert find_mask(tmp_path / "s", MaskSettings()).path == inputs.mask  # as in `recover`
 
 
+@pytest.mark.parametrize("column", ["Rv Insertion", "RV-insertion", "rvInsertion"])
+def test_a_manifests_settings_are_read_however_spelt_and_a_total_is_no_subject(tmp_path, column):
+    (tmp_path / "list.csv").write_text(f"Subject,{column},Age\na,1 2 3,40\nTotal,,40\n")
+    (found,) = list_subjects(tmp_path / "list.csv", None, tmp_path / "out")
+    assert (found.given, found.own_columns) == ({"rv_insertion": "1 2 3"}, {"Age": "40"})
+    (tmp_path / "Total").mkdir()
+    assert len(list_subjects(tmp_path / "list.csv", None, tmp_path / "out")) == 2
+
+
+def test_biobanks_fields_are_not_taken_for_subjects(tmp_path):
+    (tmp_path / "20211").mkdir()
+    (tmp_path / "20211/1000001_20211_2_0.zip").touch()
+    with pytest.raises(VndmError, match="a subfolder per field"):
+        list_subjects(tmp_path, None, tmp_path / "out")
+
+
 @pytest.mark.parametrize("above", ["sep=;\n", "Our study, 2026\n\n"])
 def test_a_manifest_may_have_lines_above_its_header(tmp_path, above):
     (tmp_path / "list.csv").write_text(f"{above}group;Subject\nweak, old;007\n")

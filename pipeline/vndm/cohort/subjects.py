@@ -12,6 +12,7 @@ from vndm.tags.sheets import Rows, readings
 # A manifest's columns that say how to recover a subject. All others are the user's own.
 GIVEN = ("mask", "scan", "tags", "points", "series", "lps", "rv_insertion", "cine")
 VISIT = "visit"
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|count):?", re.IGNORECASE)
 _NOT_A_FOLDER_NAME = re.compile(r"^$|^\.|[/\\\x00-\x1f]")
 
 
@@ -74,12 +75,19 @@ def _from_folders(root: Path, out: Path) -> list[CohortSubject]:
             f"{root} has no subfolders. Put each subject's mask and scan or table in a subfolder "
             "of its own, or give a --manifest."
         )
+    for folder in folders:
+        if folder.name.isdecimal() and any(folder.glob(f"*_{folder.name}_[0-9]_[0-9]*.zip")):
+            raise VndmError(
+                f"{root} has a subfolder per field, as UK Biobank's downloads do, and not per "
+                "subject. Give the ZIP files of each participant's visit a subfolder of their own."
+            )
     return [CohortSubject(folder.name, root) for folder in folders]
 
 
 def _from_manifest(path: Path, root: Path) -> list[CohortSubject]:
     header, rows = read_rows(path)
-    names = [name.lower() if name.lower() in ("subject", *GIVEN) else name for name in header]
+    ours = {_letters(name): name for name in ("subject", *GIVEN)}
+    names = [ours.get(_letters(name), name) for name in header]
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise VndmError(f"{path}: two columns are named '{repeated[0]}'. Rename one.")
     subjects = []
@@ -92,7 +100,20 @@ def _from_manifest(path: Path, root: Path) -> list[CohortSubject]:
             )
         given = {key: text for key in GIVEN if (text := cells.pop(key, ""))}
         subjects.append(CohortSubject(name, root, given, cells))
+    while len(subjects) > 1 and _is_total(subjects[-1]):
+        subjects.pop()
     return _with_visits(subjects, path)
+
+
+def _letters(name: str) -> str:
+    """A column's name, whatever its case and whatever parts its words."""
+    return re.sub(r"[\s_.-]", "", name).lower()
+
+
+def _is_total(row: CohortSubject) -> bool:
+    """Whether it is a spreadsheet's closing row, and has no files of its own."""
+    files = [row.name, *(row.given[key] for key in ("mask", "scan", "tags") if key in row.given)]
+    return bool(_TOTAL.fullmatch(row.name)) and not any((row.root / one).exists() for one in files)
 
 
 def _with_visits(rows: list[CohortSubject], path: Path) -> list[CohortSubject]:
