@@ -257,3 +257,18 @@ def fuzz(folder, kind, count):
 def test_damaged_dicom_masks_give_a_result_or_a_clear_error(tmp_path, capfd, kind):
     said = " ".join(fuzz(tmp_path, kind, 20))
     assert "damaged" in said and "Zebedee" not in said + "".join(capfd.readouterr())
+
+
+def test_scar_within_the_wall_is_wall(tmp_path):
+    scar = (ED == 2) & (np.indices(ED.shape)[0] > ED.shape[0] // 2)
+    whole = {"LV cavity": ED == 1, "Myocardium": ED == 2}
+    scarred = whole | {"Myocardium": (ED == 2) & ~scar, "Scar": scar}
+    found, expected = (read_dicom(tmp_path, structure_set(one)) for one in (scarred, whole))
+    assert_same(found, expected, mm=0.5, volume=0.02)
+
+
+@pytest.mark.parametrize("name", ["mask.vtk", "study.cvi42wsx"])
+def test_a_format_that_is_not_read_is_not_called_damaged(tmp_path, name):
+    (tmp_path / name).write_text("# vtk DataFile Version 3.0\n")
+    with pytest.raises(VndmError, match="a format that vndm does not read. Convert"):
+        read_path(tmp_path / name)

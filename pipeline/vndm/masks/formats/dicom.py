@@ -16,7 +16,7 @@ from vndm.core.dicom.files import read_dicom
 from vndm.core.dicom.pixels import PixelDecoder
 from vndm.core.errors import SubjectError, VndmError
 from vndm.masks.formats.grids import Volume, check_shape
-from vndm.masks.formats.names import is_of_es, names_ventricle
+from vndm.masks.formats.names import is_of_es, names_scar, names_ventricle, names_wall
 from vndm.masks.formats.slices import SAME_HEIGHT, MaskSlice, largest_parallel_set, stack
 from vndm.masks.settings import MaskSettings
 
@@ -49,10 +49,15 @@ def read_dicom_mask(file: File, name: str, settings: MaskSettings) -> Volume:
 
 
 def _layers(names: dict[int, str]) -> dict[int, int]:
-    """A layer for each structure, but for those of ES and of other organs."""
+    """A layer for each structure, but for those of ES and of other organs. Scar joins the wall."""
     kept = [number for number, name in names.items() if not is_of_es(name)] or list(names)
-    ventricles = [number for number in kept if names_ventricle(names[number].replace("/", " "))]
-    return {n: layer for layer, n in enumerate(ventricles if len(ventricles) > 1 else kept)}
+    words = {number: names[number].replace("/", " ") for number in kept}
+    wall = next((n for n in kept if names_wall(words[n]) and not names_scar(words[n])), None)
+    scars = [n for n in kept if wall is not None and names_scar(words[n])]
+    kept = [n for n in kept if n not in scars]
+    ventricles = [number for number in kept if names_ventricle(words[number])]
+    layers = {n: layer for layer, n in enumerate(ventricles if len(ventricles) > 1 else kept)}
+    return layers | {n: layers[wall] for n in scars if wall is not None}
 
 
 def _segments(
@@ -73,10 +78,12 @@ def _segments(
                 f"{name} has no valid position, orientation or pixel spacing. Export it again."
             )
         if dataset.get("SegmentationType") == "LABELMAP":
-            kept = np.where(np.isin(values, list(layers)), values, 0)
+            kept = np.zeros_like(values)
+            for number, layer in layers.items():
+                kept[values == number] = next(n for n in layers if layers[n] == layer)
             yield MaskSlice(kept, affine, phase)
         elif (segment := int(attributes.number("ReferencedSegmentNumber") or 1)) in layers:
-            yield MaskSlice(values, affine, phase, layers[segment])
+            yield MaskSlice(values, affine, phase, layers[segment], segment)
 
 
 def _phases(frames: list[Attributes]) -> list[int]:
@@ -95,7 +102,7 @@ def _filled_contours(dataset: Dataset, name: str) -> Iterator[MaskSlice]:
         {int(r.ROINumber): str(r.get("ROIName")) for r in dataset.StructureSetROISequence}
     )
     contours = [
-        (layers[int(region.ReferencedROINumber)], _image_of(contour), points)
+        (int(region.ReferencedROINumber), _image_of(contour), points)
         for region in dataset.get("ROIContourSequence") or []
         if int(region.ReferencedROINumber) in layers
         for contour in region.get("ContourSequence") or []
@@ -113,12 +120,12 @@ def _filled_contours(dataset: Dataset, name: str) -> Iterator[MaskSlice]:
     grid = _grid(normal, np.concatenate([points for *_, points in contours]))
     planes = defaultdict(list)
     heights: list[float] = []
-    for layer, image, points in contours:
+    for region, image, points in contours:
         at = transform(np.linalg.inv(grid), points)
         height = float(at[:, 2].mean())
         heights.append(next((h for h in heights if abs(h - height) < SAME_HEIGHT), height))
-        planes[heights[-1], layer].append((image, at))
-    for (height, layer), outlines in planes.items():
+        planes[heights[-1], region].append((image, at))
+    for (height, region), outlines in planes.items():
         if len({image for image, _ in outlines}) > 1:
             raise SubjectError(f"{name} has a slice contoured in several phases. Keep ED's.")
         inside = np.zeros((CONTOUR_PIXELS, CONTOUR_PIXELS), np.uint8)
@@ -126,7 +133,7 @@ def _filled_contours(dataset: Dataset, name: str) -> Iterator[MaskSlice]:
             inside[polygon(at[:, 0], at[:, 1], inside.shape)] ^= 1
         placed = grid.copy()
         placed[:3, 3] += height * grid[:3, 2]
-        yield MaskSlice(inside, placed, layer=layer)
+        yield MaskSlice(inside, placed, layer=layers[region], part=region)
 
 
 def _points(contour: Dataset) -> np.ndarray:

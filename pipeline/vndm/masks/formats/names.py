@@ -12,6 +12,8 @@ _VENTRICLES = re.compile(
     r"cav(ity)?|blood(pool)?"
 )
 _OTHER_WORDS = re.compile(r"heart|left|right|pool|atri(um|al)|[lr]a|aorta|pulmonary|artery|scar")
+_WALL = re.compile(r"lv(m|myo|wall)|myo(card\w*)?|wall")
+_SCAR = re.compile(r"scar|infarct\w*|fibrosis|lge|mvo|o?edema", re.IGNORECASE)
 _NUMBERED = re.compile(r"(segment|label|class|structure)[-_ ]?\d+", re.IGNORECASE)
 
 
@@ -39,6 +41,16 @@ def structure_words(name: str) -> tuple[str, ...]:
 
 def names_ventricle(name: str) -> bool:
     return any(map(_VENTRICLES.fullmatch, structure_words(name)))
+
+
+def names_wall(name: str) -> bool:
+    return any(map(_WALL.fullmatch, structure_words(name))) and not {"rv", "right"} & set(
+        structure_words(name)
+    )
+
+
+def names_scar(name: str) -> bool:
+    return any(map(_SCAR.fullmatch, _WORD.findall(name)))
 
 
 def _names_structure(word: str) -> bool:

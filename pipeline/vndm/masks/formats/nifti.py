@@ -15,7 +15,7 @@ import numpy as np
 from vndm.core.arrays import Affine
 from vndm.core.errors import SubjectError
 from vndm.masks.formats.grids import Volume, check_shape, looks_made_up, usable, voxel_spacing
-from vndm.masks.formats.sources import UNREADABLE, Source
+from vndm.masks.formats.sources import UNREADABLE, Source, is_mask_file
 from vndm.masks.settings import MaskSettings
 
 _DAMAGED = (
@@ -92,6 +92,12 @@ def read_header(stream: IO[bytes], name: str) -> Any:
     for kind in kinds:
         if kind.may_contain_header(start):
             return kind(start[: kind.sizeof_hdr])
+    if start and not is_mask_file(name) and not _PAIR.search(name):
+        raise SubjectError(
+            f"{name} is in a format that vndm does not read. Convert it to a NIfTI or NRRD label "
+            "map, with 3D Slicer or ITK-SNAP, or export it as a DICOM Segmentation or RT Structure "
+            "Set. Contours are not needed: `vndm recover SCAN` finds the wall itself."
+        )
     raise ValueError("no NIfTI header" if start else "the file is empty")
 
 

@@ -22,6 +22,7 @@ class MaskSlice:
     world_from_pixel: Affine  # its third column is not used
     frame: int = 0
     layer: int = 0  # the structure, where each has slices of its own
+    part: int = 0  # a structure is the union of its parts, as a wall is of muscle and scar
 
     @property
     def normal(self) -> np.ndarray:
@@ -58,7 +59,7 @@ def stack(slices: list[MaskSlice], name: str, settings: MaskSettings) -> Volume:
     shape = (*size, int(levels.max()) + 3, frames, layers)
     check_shape(name, shape, settings)
     places = [(int(at) + 1, one.frame, one.layer) for at, one in zip(levels, slices, strict=True)]
-    if len(set(places)) < len(places):
+    if len(set(zip(places, (one.part for one in slices), strict=True))) < len(places):
         raise SubjectError(f"{name} has a slice twice. Keep one phase, and one of each repeat.")
     values = np.zeros(shape, np.result_type(*{one.values.dtype for one in slices}))
     for place, one in zip(places, slices, strict=True):
@@ -66,9 +67,10 @@ def stack(slices: list[MaskSlice], name: str, settings: MaskSettings) -> Volume:
         offset = axes @ (
             transform(affine, np.array([0, 0, place[0]])) - one.world_from_pixel[:3, 3]
         )
-        values[:, :, *place] = ndimage.affine_transform(
+        moved = ndimage.affine_transform(
             one.values, axes @ affine[:3, :2], offset, size, order=0, mode="grid-constant"
         )
+        values[:, :, *place] = np.where(moved != 0, moved, values[:, :, *place])
     return Volume(values, affine, oriented=True, form="header", layered=layers > 1)
 
 
