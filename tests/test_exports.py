@@ -148,6 +148,20 @@ def test_an_acquisition_that_was_reconstructed_twice_counts_once(read):
     assert_is_truth(read(plain + corrected))
 
 
+def test_of_enhanced_files_the_one_corrected_for_distortion_is_kept(read):
+    files = [enhanced(datasets(1, seed=7)), enhanced(datasets(2, seed=1))]
+    for file, kind in zip(files, ("ND", "DIS2D"), strict=True):
+        for frame in file.PerFrameFunctionalGroupsSequence:
+            private = type(frame)()
+            for parent, element in (
+                (private, (0x75, "CS", ["M", kind])),
+                (frame, (0xFE, "SQ", [private])),
+            ):
+                parent.private_block(0x21, "SIEMENS MR SDI 01", create=True)
+                parent.private_block(0x21, "SIEMENS MR SDI 02", create=True).add_new(*element)
+    assert [one.series.name for one in read(files).tagged] == ["series 2"]
+
+
 def test_a_series_that_starts_late_is_named(read):
     images = visit(CardiacNumberOfImages=None)
     (finding,) = read(images[:12] + images[14:]).findings
@@ -260,7 +274,17 @@ def test_a_nifti_file_gives_the_series_of_its_dicom(tmp_path, header, facts):
             world_from_pixel=tagged.series.world_from_pixel @ flip,
         )
         assert_is_truth(replace(scan, tagged=[replace(tagged, series=upright)]))
-        assert scan.findings == []
+        assumed = ["frame_interval_assumed"] * ("RepetitionTime" in facts)
+        assert [one.code for one in scan.findings] == assumed
+
+
+def test_for_ge_dcm2niix_gives_the_span_of_the_frames(tmp_path):
+    nib.save(nifti(step=0.0065, first=0), tmp_path / "a.nii")
+    span = {"TriggerDelayTime": np.ptp(TRUTH.times_ms).item(), "RepetitionTime": 0.0065}
+    facts = span | {"Manufacturer": "GE", "ConversionSoftware": "dcm2niix"}
+    (tmp_path / "a.json").write_text(json.dumps(facts))
+    (tagged,) = read_scan(tmp_path).tagged
+    assert np.diff(tagged.series.times_ms) == pytest.approx(np.diff(TRUTH.times_ms))
 
 
 @pytest.mark.parametrize("step", [1, 0, 0.004])

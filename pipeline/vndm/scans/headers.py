@@ -20,6 +20,7 @@ NOT_IMAGES = tuple(STORAGE + kind for kind in ("4.2", "66", "481"))  # spectra, 
 DESCRIPTIONS = ("SeriesDescription", "SequenceName", "PulseSequenceName", "ImageType")
 METHOD = re.compile(r"(?<![A-Z])(?:F|FAST|CINE)?(C-?SPAMM|DENSE|SENC)(?![A-Z])")
 GE_COMPONENT = 0x0043102F  # 0 magnitude, then as in COMPONENTS
+SIEMENS_FRAME_TYPE = 0x00211175  # in XA's enhanced files, only this says ND or DIS2D
 LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 IDENTIFIERS = (
     *("PatientID", "PatientName", "StudyDate", "StudyInstanceUID", "SeriesInstanceUID"),
@@ -46,7 +47,8 @@ def read_images(file: File) -> list[Image]:
     frames = int(top.number("NumberOfFrames") or 1)
     if not 0 < frames <= min(MAX_FRAMES, len(content) // 16):
         raise ValueError("an impossible number of frames")
-    syntax, kinds = uid.UID(top.text("TransferSyntaxUID")), top.text("ImageType").split()
+    syntax = uid.UID(top.text("TransferSyntaxUID"))
+    kinds = [*top.text("ImageType").split(), *map(str, top.values(SIEMENS_FRAME_TYPE))]
     shared: dict[str, Any] = {
         "file": file,
         "checksum": zlib.crc32(content[stream.tell() :] or content),
@@ -61,7 +63,10 @@ def read_images(file: File) -> list[Image]:
         "encoding": syntax.name if syntax in uid.AllTransferSyntaxes else "an unknown encoding",
         "lossy": syntax in LOSSY or top.text("LossyImageCompression") == "01",
         "uncorrected": "ND" in kinds and not {"DIS2D", "DIS3D"} & set(kinds),
-        "acquired_ms": _time_of_day(top.text("AcquisitionTime")),
+        "acquired_ms": _time_of_day(
+            top.text("AcquisitionTime") or top.text("AcquisitionDateTime")[8:]
+        ),
+        "derived": "SECONDARY" in kinds or top.text("BurnedInAnnotation") == "YES",
     }
     return [_image(frame_attributes(dataset, frame), frame, shared) for frame in range(frames)]
 

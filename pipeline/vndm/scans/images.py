@@ -50,6 +50,8 @@ class Image:
     inverted: bool = False
     lossy: bool = False
     uncorrected: bool = False  # for the gradients' distortion, by Siemens' word
+    derived: bool = False  # a copy that a tool has drawn on or saved again
+    step_is_tr: bool = False  # the frames' times rest on the sequence's repetition time
     signed: bool = False  # the file holds the real part, of which the magnitude is read
     imaginary: "Image | None" = field(default=None, repr=False)  # the other part
 

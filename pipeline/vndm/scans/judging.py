@@ -163,6 +163,13 @@ def _findings(cine: Cine, series: Series) -> list[Finding]:
     if not cine.delay_known:
         text = "no trigger times; the first image is taken to be half a frame after the trigger."
         found.append(Finding("trigger_delay_assumed", "warning", f"{cine.name}: {text}"))
+    if first.step_is_tr:
+        text = (
+            f"its frames are taken to be {usual:.3g} ms apart, which is only its repetition time. "
+            "Rates and times to peak are wrong if that is not their interval. Give the DICOM, or "
+            "list TriggerTimes in its JSON file."
+        )
+        found.append(Finding("frame_interval_assumed", "warning", f"{cine.name}: {text}"))
     if first.lossy:
         text = "lossy compression has blurred the tags. Export the series uncompressed."
         found.append(Finding("lossy_compression", "warning", f"{cine.name}: {text}"))

@@ -21,6 +21,7 @@ from vndm.masks.settings import MaskSettings
 from vndm.scans.images import CLOCKS, COMPONENTS, Image, Origin
 
 SUFFIX = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
+CONVERTERS_NOTE = re.compile(rb"TE=[\d.]+;Time=")  # dcm2niix's, whose step is always the TR
 MAX_VOXELS = 200_000_000
 MAX_IMAGES = 20_000
 MAX_JSON_BYTES = 2**20
@@ -49,7 +50,7 @@ def read_nifti_images(file: File, sidecar: File | None, number: int) -> list[Ima
     with _opened(file) as (header, _):
         columns, rows, slices, frames = _shape(header)
     affine = _affine(header)
-    times = _times_ms(header, facts, frames, affine)
+    times, step_is_tr = _times_ms(header, facts, frames, affine)
     if frames == 1 and not times:
         return []
     rate, kinds = _number(facts, "HeartRate"), set(map(str, facts.get("ImageType", [])))
@@ -69,6 +70,7 @@ def read_nifti_images(file: File, sidecar: File | None, number: int) -> list[Ima
             clocks_ms=(times[frame] if times else None, *[None] * (CLOCKS - 1)),
             beat_ms=_number(facts, "NominalInterval") or (rate and 60_000 / rate),
             origin=Origin(series=str(number) if frames > 1 else ""),
+            step_is_tr=step_is_tr,
         )
         images.append(image)
     return images
@@ -142,10 +144,16 @@ def _thickness(affine: Affine | None) -> float | None:
 
 def _times_ms(
     header: Any, facts: dict[str, Any], frames: int, affine: Affine | None
-) -> list[float]:
+) -> tuple[list[float], bool]:
+    """Each frame's time, or none; and whether their step is only the repetition time."""
+    converted = facts.get("ConversionSoftware") == "dcm2niix"
+    span = _number(facts, "TriggerDelayTime")
+    # For GE, dcm2niix writes the time from the first frame to the last under that key.
+    if converted and facts.get("Manufacturer") == "GE" and span and frames > 1:
+        facts = {"TriggerTimes": np.linspace(0, span, frames)} | facts
     stated = next((np.ravel(facts[k]) * ms for k, ms in TIME_KEYS.items() if k in facts), None)
     if stated is not None and len(stated) == frames:
-        return [float(time) for time in stated]
+        return [float(time) for time in stated], False
     step = float(header["pixdim"][4])
     ms = MS_PER_UNIT.get(int(header["xyzt_units"]) & 0x38, 1000.0 if step <= 1 else 1.0)
     first = float(header["toffset"]) * ms if stated is None else float(stated[0])
@@ -153,8 +161,11 @@ def _times_ms(
     steps = (step * ms, 1000 * (_number(facts, "RepetitionTime") or 0))
     plausible = [one for one in steps if least < one < LONGEST_STEP_MS]
     if frames == 1 or not plausible or (stated is not None and len(stated) > 1):
-        return []
-    return [round(first + frame * plausible[0], 3) for frame in range(frames)]
+        return [], False
+    is_tr = math.isclose(plausible[0], steps[1], rel_tol=1e-3) or bool(
+        CONVERTERS_NOTE.match(header["descrip"].item())
+    )
+    return [round(first + frame * plausible[0], 3) for frame in range(frames)], is_tr
 
 
 def _number(facts: dict[str, Any], key: str) -> float | None:

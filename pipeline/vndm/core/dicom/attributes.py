@@ -13,6 +13,7 @@ from pydicom import Dataset
 from pydicom.datadict import keyword_dict
 from pydicom.dataelem import RawDataElement, convert_raw_data_element
 from pydicom.multival import MultiValue
+from pydicom.sequence import Sequence
 from pydicom.tag import BaseTag
 
 from vndm.core.arrays import LPS_FROM_RAS, Affine
@@ -25,6 +26,7 @@ GROUPS = (
     "UnassignedPerFrameConvertedAttributesSequence",
     "UnassignedSharedConvertedAttributesSequence",
 )
+SIEMENS_FRAME_GROUP = 0x002111FE
 PATIENT_NAME = keyword_dict["PatientName"]
 
 
@@ -60,6 +62,11 @@ class Attributes:
             if value is not None and value != "":
                 return list(value) if isinstance(value, MultiValue | list) else [value]
         return []
+
+    def items(self, tag: int) -> list[Dataset]:
+        """The items of a private sequence; none if it was stored as plain bytes."""
+        found = (one for value in self.values(tag) if isinstance(value, Sequence) for one in value)
+        return [one for one in found if isinstance(one, Dataset)]
 
     def text(self, keyword: str) -> str:
         return " ".join(map(str, self.values(keyword))).strip()
@@ -104,6 +111,7 @@ def frame_attributes(dataset: Dataset, frame: int) -> Attributes:
     shared = dataset.get("SharedFunctionalGroupsSequence") or []
     groups = [*([each[frame]] if frame < len(each) else []), *shared]
     items = [item for group in groups for name in GROUPS for item in group.get(name) or []]
+    items += [item for group in groups for item in Attributes([group]).items(SIEMENS_FRAME_GROUP)]
     # Some classic files carry a stray sequence, which must not override them.
     return Attributes([*items, dataset] if "NumberOfFrames" in dataset else [dataset, *items])
 
