@@ -4,6 +4,7 @@ import gzip
 import json
 import shutil
 import sys
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -24,9 +25,9 @@ from vndm.geometry.planes import USUAL_LONG_AXIS_RAS
 from vndm.paper.study_files import StudyFiles
 from vndm.reporting.destination import check_destination
 from vndm.scans.reading import survey_scan
-from vndm.scans.series import Scan, Series
+from vndm.scans.series import Scan, Series, TaggedSeries
 from vndm.segmentation.checks import contour_doubt_mm, coverage_findings, doubt_findings
-from vndm.segmentation.export import cines_for_mask, read_export
+from vndm.segmentation.export import cines_for_mask, read_export, stack_name
 from vndm.segmentation.files import segment_file
 from vndm.segmentation.labels import CAVITY, WALL, on_even_grid, one_ventricle
 from vndm.segmentation.mask import segment
@@ -162,6 +163,50 @@ def write_cine(folder, number, normal, height, times=(0, 300, 600), shape=(40, 4
     pixels = np.stack([1000 + 5 * places[..., 0] + 10 * number + time for time in times])
     pixels[-1, 0, 0] = 4095  # fixes the scale
     write_series(Series("", pixels, np.array(times, float), affine, 8.0), folder, number)
+
+
+def test_the_stack_is_the_original_that_matches_the_tags(tmp_path):
+    mirrored = USUAL_LONG_AXIS_RAS * [-1, 1, 1]
+    tilted = Rotation.from_rotvec([0, 0, 0.12]).apply(mirrored)
+    for first, normal, count in (
+        (1, mirrored, 4),
+        (11, mirrored, 4),
+        (21, mirrored, 4),
+        (31, [0, 0, 1], 6),
+    ):
+        for at in range(count):
+            write_cine(tmp_path, first + at, normal, 10 * at, shape=(16, 16))
+    write_cine(tmp_path, 41, tilted, 40, shape=(16, 16))
+    facts = {1: {"beat_ms": 500.0}, 2: {"derived": True}}  # under stress; a tool's copy
+    cines = [
+        replace(
+            cine,
+            images=[
+                replace(one, **{"beat_ms": 900.0} | facts.get(one.series_number // 10, {}))
+                for one in cine.images
+            ],
+        )
+        for cine in survey_scan(tmp_path).cines
+    ]
+    tagged = [
+        TaggedSeries(Series("", None, None, one.world_from_pixel, 8, 880), None, "")
+        for one in cines[:3]
+    ]
+    for choice, name, codes in (
+        (None, "series 1-4", ["cine_not_parallel"]),
+        ("11-14", "series 11-14", ["cine_at_other_rate", "cine_not_parallel"]),
+    ):
+        slices, doubts = cines_for_mask(Scan(tagged, [], cines), choice)
+        assert (stack_name(slices), [one.code for one in doubts]) == (name, codes)
+
+
+@pytest.mark.parametrize(("shape", "slice_mm"), [((20, 20, 90), 10), ((20, 20, 9, 10), 1)])
+def test_frames_in_the_place_of_slices_are_refused(tmp_path, shape, slice_mm):
+    nib.save(
+        nib.Nifti1Image(np.ones(shape, "i2"), np.diag([1.5, 1.5, slice_mm, 1])), tmp_path / "c.nii"
+    )
+    with pytest.raises(VndmError, match="frames where its slices belong"):
+        vndm.segment(tmp_path / "c.nii")
 
 
 def test_the_short_axis_stack_is_found_among_others(tmp_path):

@@ -14,6 +14,7 @@ from vndm.masks.settings import MaskSettings
 from vndm.segmentation.stack import CineStack
 
 SUFFIXES = (".nii", ".nii.gz")
+LONGEST_STACK_MM = 400.0  # no chest is longer
 # Of a header, only these are passed on, since its text may name the patient.
 GEOMETRY = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
@@ -31,6 +32,14 @@ def read_image(path: Path, settings: MaskSettings, frame: int = 0) -> CineStack:
     axis = int(
         spacing.argmax() if spacing.max() > 1.01 * spacing.min() else np.argmin(frames.shape[:3])
     )
+    time_is_third = frames.shape[3] > 1 and np.isclose(spacing[2], 1) and spacing[:2].min() > 1.01
+    if time_is_third or frames.shape[axis] * spacing[axis] > LONGEST_STACK_MM:
+        raise VndmError(
+            f"{path} seems to have its frames where its slices belong: it is "
+            f"{' x '.join(map(str, volume.values.shape))} voxels of "
+            f"{' x '.join(f'{mm:.3g}' for mm in spacing)} mm. Save it with the slices along the "
+            "third axis, at their true spacing, and the frames along the fourth axis."
+        )
     images = np.nan_to_num(
         np.moveaxis(frames[..., frame], axis, 0).astype(np.float32), posinf=0, neginf=0
     )
