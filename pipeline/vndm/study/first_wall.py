@@ -37,8 +37,9 @@ def wall_without_mask(
     alignment = aligned(scan, wall)
     faults = [one.message for one in wall.findings + alignment.findings if one.level == "serious"]
     if faults and not cine:
+        causes = [one.message for one in wall.findings if one.code == "cine_not_parallel"]
         try:
-            return _from_tags(scan, lps, faults), MaskAlignment.exact(), None
+            return _from_tags(scan, lps, causes + faults), MaskAlignment.exact(), None
         except VndmError:
             pass  # the cine's wall is all there is, and its findings say what is wrong with it
     return wall, alignment, made
