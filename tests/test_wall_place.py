@@ -30,7 +30,7 @@ from vndm.study.checks.surfaces import far_from_start
 from vndm.study.fitted import SurfacesMoved
 from vndm.study.from_cine import holds_mask
 from vndm.study.wall import fit_wall
-from vndm.wall.contours import PlaneContours
+from vndm.wall.contours import Ellipsoid, PlaneContours
 
 PROTOCOL = Protocol(3, 2, pixel_mm=1.6, frames=9, first_ms=30, last_ms=520, shift_mm=0.5)
 TOO_SMALL_MM = 1.5
@@ -252,3 +252,10 @@ def test_a_table_tells_how_wrong_its_mask_is(phantom, params, tmp_path, error_mm
     study.write_tags(tmp_path / "tags.csv", noise_mm=0.5)
     quality = vndm.recover(tmp_path / "mask.nii", tmp_path / "tags.csv").summary["quality"]
     assert least < quality["wall_sd_mm"] < most
+
+
+@pytest.mark.parametrize("thickness", [30.0, 1e15])
+def test_a_wall_that_is_far_too_thick_misses_its_contour(thickness):
+    shape = Ellipsoid(np.eye(4), 25.0, 90.0, thickness)
+    found = shape.distances(np.array([[35.0, 0, -30]]), surface=1)
+    assert found == pytest.approx(10 - thickness)

@@ -52,7 +52,7 @@ class Ellipsoid:
         axes = self.semi_axes()[surface]
         scaled = (transform(self.from_world, points) + [0, 0, self.length / 3]) / axes
         reach = np.linalg.norm(scaled, axis=1)
-        return (reach - 1) * reach / (np.linalg.norm(scaled / axes, axis=1) + 1e-9)
+        return (reach - 1) * reach / (np.linalg.norm(scaled / axes, axis=1) + 1e-300)
 
     def mesh(self, grid: tuple[int, int]) -> Wall:
         """Both shells in their own frame, cut off at z = 0."""

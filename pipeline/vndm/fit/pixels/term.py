@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from vndm.core.arrays import Points
+from vndm.core.errors import VndmError
 from vndm.fit.model.axes import Controls
 from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
@@ -110,6 +111,11 @@ class ImageTerm:
     ) -> tuple[LinearisedResiduals, Bool[np.ndarray, " cell"]]:
         """The linearised residuals, and the mask of the cells used."""
         size = np.trace(likelihood.hessian, axis1=1, axis2=2)
+        if not (size > 0).any():
+            raise VndmError(
+                "No image shows tags where the wall should be. Check the scan with `vndm check`, "
+                "and give a mask of this visit's ED frame."
+            )
         used = size > LEAST_PRECISION * np.median(size[size > 0])
         root, residual = _square_root(likelihood.hessian[used], likelihood.gradient[used])
         series, waves = cells.series[used], pixels.waves[used]
