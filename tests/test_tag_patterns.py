@@ -36,6 +36,14 @@ def test_a_late_start_shifted_fat_or_a_tight_crop_do_not_bias_the_pattern(troubl
     assert error_in_pixels(pattern, 5.3, (40, 130), [47.5, 55.5]) < 0.03
 
 
+def test_tags_are_found_beside_a_coil_whose_nearest_tissue_is_untagged():
+    series = render(**LARGE)
+    series.pixels[:, :20] = series.pixels[:, :20].mean()
+    gain = np.exp(-np.arange(96) / 14)[:, None]
+    pattern = measure_pattern(replace(series, pixels=series.pixels * gain))
+    assert error_in_pixels(pattern, 5.3, (40, 130), [47.5, 55.5]) < 0.05
+
+
 def test_a_crop_with_no_still_tissue_is_measured_roughly():
     series = render(heart=60, shape=(40, 40), times=(10, 60, 110, 160, 210, 260))
     assert error_in_pixels(measure_pattern(series), 5.3, (40, 130), [19.5, 19.5], 10) < 0.15

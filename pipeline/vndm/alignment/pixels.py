@@ -15,6 +15,7 @@ from skimage.filters import threshold_otsu
 from vndm.alignment.registration import Samples
 from vndm.core.arrays import Affine, transform, unit
 from vndm.scans.series import pixel_spacing
+from vndm.scans.shading import coil_gain
 
 EARLY_MS = (60.0, 130.0)
 SAMPLES = 12_000
@@ -93,7 +94,7 @@ def _tissues(
     core: tuple[np.ndarray, ...],
 ) -> tuple[Float[np.ndarray, "row column"], Float[np.ndarray, "row column"]]:
     """Each pixel's degree, from 0 to 1, of being tagged tissue and of being bright blood."""
-    brightness = brightness / _shading(brightness, core)
+    brightness = brightness / coil_gain(brightness, core)
     air = AIR_SHARE * np.percentile(brightness[core], 80)
     tissue = depth[core][brightness[core] >= air]
     full = np.percentile(tissue, 85) + 1e-9
@@ -101,21 +102,6 @@ def _tissues(
     least = min(threshold_otsu(tissue), 0.8 * full)
     bright, tagged = expit(8 * (brightness / (air + 1e-9) - 1)), expit(20 * (depth - least) / full)
     return bright * tagged, bright * (1 - tagged)
-
-
-def _shading(
-    brightness: Float[np.ndarray, "row column"], core: tuple[np.ndarray, ...]
-) -> Float[np.ndarray, "row column"]:
-    """A coil's gain: the plane under which four fifths of the core's log brightness lie."""
-    design = np.column_stack([*core, np.ones(len(core[0]))])
-    values, weight = np.log(brightness[core].clip(min=1e-9)), np.ones(len(design))
-    for _ in range(12):
-        plane = np.linalg.lstsq(design * weight[:, None], values * weight)[0]
-        above = values - design @ plane
-        weight = np.sqrt(np.where(above > 0, 0.8, 0.2) / (np.abs(above) + 0.02))
-    fitted = design @ plane
-    whole = np.tensordot(plane[:2], np.indices(brightness.shape), 1) + plane[2]
-    return np.exp(whole.clip(fitted.min(), fitted.max()) - fitted.mean())
 
 
 def _tag_depth(

@@ -3,12 +3,13 @@
 Real tags are bent, so they are told from stripes locally. The fit measures the bends in the heart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from vndm.scans.series import Pattern, Series
+from vndm.scans.shading import coil_gain
 from vndm.scans.spectrum import find_waves
 
 WINDOW = 0.6  # Gaussian sd in tag spacings; under 0.1 % of the image's mean leaks through it
@@ -30,6 +31,7 @@ FADED = 0.97  # even a mouse's short beat fades tags by more than this
 PLAINLY_FADED = 0.85
 BESIDE_BLOOD_SHARE = 0.33  # blood may fill most of a small image, and have lost its tags already
 MOVED = 0.7  # radians
+GAIN_SAMPLES, AIR_SHARE = 16, 0.02  # windows a side; the least level, over the mean
 AIR_SDS = 2.5  # the mean of noise in a magnitude image is 1.9 times its sd
 
 
@@ -41,6 +43,14 @@ class Local:
     mean: np.ndarray  # frame, window
     rows: np.ndarray  # of the windows' centres
     columns: np.ndarray
+
+    def unshaded(self) -> "Local":
+        """These values over the coil's gain, so that the tissue next to a coil does not rule."""
+        first = self.mean[0].reshape(len(self.rows), -1)
+        every = np.zeros(first.shape, bool)
+        every[tuple(slice(None, None, size // GAIN_SAMPLES + 1) for size in first.shape)] = True
+        gain = coil_gain(first.clip(min=AIR_SHARE * first.mean()), np.nonzero(every)).ravel()
+        return replace(self, amplitude=self.amplitude / gain, mean=self.mean / gain)
 
 
 def measure_pattern(series: Series, near: np.ndarray | None = None) -> Pattern | None:
@@ -123,7 +133,7 @@ def still_weights(local: Local) -> np.ndarray:
 
 
 def has_still_tissue(series: Series, pattern: Pattern) -> bool:
-    local = demodulate(systolic_frames(series), pattern.waves[0])
+    local = demodulate(systolic_frames(series), pattern.waves[0]).unshaded()
     return bool(np.average(_motion(local), weights=still_weights(local)) < 4 * STILL_ENOUGH)
 
 
@@ -145,7 +155,7 @@ def _fit_wave(
     frames = systolic_frames(series)
     centre = (np.array(frames.shape[1:]) - 1) / 2 if near is None else np.asarray(near, float)
     spacing = 2 * np.pi / np.linalg.norm(wave)
-    local = demodulate(frames, wave)
+    local = demodulate(frames, wave).unshaded()
     offsets = np.stack(np.meshgrid(local.rows, local.columns, indexing="ij"), -1).reshape(-1, 2)
     offsets -= centre
     # Heavy tails: a heart with nothing still beside it must rely on far tissue.
@@ -199,7 +209,11 @@ def _behaves_as_tags(series: Series, wave: np.ndarray) -> bool:
     Still tissue shows this best. Where little of it is tagged, all tissue is asked instead.
     """
     frames = series.pixels[[0, 1, len(series.pixels) // 2]]
-    local, air = demodulate(frames, wave), AIR_SDS * noise_sd(frames[-1])
+    measured = demodulate(frames, wave)
+    if _is_added(np.abs(measured.amplitude[0]), measured.mean[0]):
+        return False
+    local = measured.unshaded()
+    air = AIR_SDS * noise_sd(frames[-1]) * local.mean[0] / (measured.mean[0] + 1e-30)
     aligned, strength = in_phase(local), np.abs(local.amplitude)
     return _are_tags(local, aligned, still_weights(local), air) or _are_tags(
         local, np.vstack([aligned[0], strength[1:]]), strength[0] ** 2, air
@@ -212,14 +226,15 @@ def noise_sd(image: np.ndarray) -> float:
     return float(np.median(np.abs(detail)) / 0.6745)
 
 
-def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: float) -> bool:
+def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: np.ndarray) -> bool:
     """Windows that are no brighter than `air` hold noise alone."""
     brightness = local.mean @ weights
     if not (brightness > 0).all():
         return False
     contrast = aligned @ weights / brightness
-    air = min(air, 0.5 * brightness[0] / weights.sum())  # the finest tags pass for noise
-    tissue = local.mean[0] > max(0.5 * _quantile(local.mean[0], np.abs(local.mean[0]), 0.3), air)
+    air = np.minimum(air, 0.5 * brightness[0] / weights.sum())  # the finest tags pass for noise
+    dim = 0.5 * _quantile(local.mean[0], np.abs(local.mean[0]), 0.3)
+    tissue = local.mean[0] > air.clip(min=dim)
     if contrast[0] < MIN_CONTRAST or contrast[1] < contrast[0] / 4 or not tissue.any():
         return False
     strength = np.abs(local.amplitude)
@@ -233,8 +248,7 @@ def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: float
     changes = faded < FADED or moves
     plainly_fades = contrast[0] > CLEAR_CONTRAST and faded < PLAINLY_FADED
     covers = tagged[tissue].mean() > (BESIDE_BLOOD_SHARE if plainly_fades else MIN_TAGGED_SHARE)
-    added = _is_added(strength[0], local.mean[0])
-    return bool(coherent and covers and changes and not added)
+    return bool(coherent and covers and changes)
 
 
 def _is_added(strength: np.ndarray, mean: np.ndarray) -> bool:
