@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from vndm.core.arrays import unit
 from vndm.fit.pixels.views import ViewStack
 from vndm.masks.settings import MaskSettings
 from vndm.scans.pattern import measure_pattern
@@ -61,6 +62,14 @@ def spoiled(fault, labels, affine):
 def test_a_sound_mask_has_no_fault(scan, wall):
     found = aligned(scan, wall)
     assert found.findings == [] and found.added_sd_mm == 0 and not found.offset_mm.any()
+
+
+@pytest.mark.parametrize("mm", [-2.5, 2.5])
+def test_a_wall_that_only_looks_thinner_or_thicker_than_the_masks_is_no_fault(scan, wall, mm):
+    ed = wall.placement.ed
+    other = ed + np.linspace(1, -1, len(ed))[:, None, None, None] * mm * unit(ed[-1] - ed[0])
+    found = aligned(scan, replace(wall, placement=replace(wall.placement, ed=other)))
+    assert found.findings == []
 
 
 @pytest.mark.parametrize(

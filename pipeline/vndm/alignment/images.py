@@ -23,8 +23,11 @@ from vndm.core.arrays import Points, Vector, transform
 from vndm.core.findings import Finding
 from vndm.masks.anatomy.ventricle import Ventricle
 
-# The early images show a wall that has begun to contract, with its apex full of trabeculae.
-IMAGE_PRIOR = PosePrior(NULL_PRIOR.sd_mm + terms(contraction=1.2), terms(width=-0.6, apex=-2.5))
+# The early images show a wall that has begun to contract, with its apex full of trabeculae. How
+# thick it looks depends on the tags' spacing and on artefacts.
+IMAGE_PRIOR = PosePrior(
+    NULL_PRIOR.sd_mm + terms(contraction=1.2, thickness=1.0), terms(width=-0.6, apex=-2.5)
+)
 GOOD_AGREEMENT, LEAST_AGREEMENT = 0.8, 0.35
 LEAST_LOG_RATIO = 2.0  # a series; a mask that only grazes the images can agree with them by chance
 SEARCH_STEP_MM = 10.0

@@ -10,10 +10,13 @@ from vndm.alignment.gauge import WallGauge
 from vndm.core.arrays import Points, Vector
 
 # What all planes have in common, each in about the millimetres that it moves the wall: an offset,
-# a tilt, and a wall that is longer, wider, more oval or bent, has more apex or base, or has
-# contracted.
+# a tilt, and a wall that is longer, wider, more oval or bent, has more apex or base, has
+# contracted, or is thicker.
 TERMS = np.array(
-    "across across along tilt tilt length width oval oval bend bend apex base contraction".split()  # noqa: SIM905
+    [
+        *("across", "across", "along", "tilt", "tilt", "length", "width", "oval", "oval"),
+        *("bend", "bend", "apex", "base", "contraction", "thickness"),
+    ]
 )
 CAP_SHARE = 0.25  # of the length: the part that more apex draws out
 # What 1 mm of contraction at the inner border adds to the signed distance from each border.
@@ -65,8 +68,9 @@ class Pose:
         return np.column_stack([across.real, across.imag, z])
 
     def added_distances(self) -> Float[np.ndarray, "border 1"]:
-        """What the terms `contraction` and `base` add to every signed distance."""
-        return (self["contraction"] * CONTRACTION + self["base"] * [0, 0, 1])[:, None]
+        """What the terms `contraction`, `thickness` and `base` add to every signed distance."""
+        added = self["contraction"] * CONTRACTION + self["thickness"] * [1, 1, 0]
+        return (added + self["base"] * [0, 0, 1])[:, None]
 
     def longer_mm(self, gauge: WallGauge) -> float:
         """How much longer the study's wall is than the mask's."""
