@@ -13,6 +13,7 @@ from vndm.analysis.segments import segment_of
 from vndm.core.arrays import unit
 from vndm.fit.model.timeline import Clocks, Timeline
 from vndm.fit.pixels.borders import BINS, STEPS_MM, _step_likelihood
+from vndm.fit.pixels.still_tags import share_in_blood
 from vndm.simulation.artefacts import Artefacts, Coil, Void, Wrap
 from vndm.simulation.hard import Lesion
 from vndm.simulation.study import Protocol, SimulatedStudy
@@ -98,6 +99,13 @@ def test_frames_that_are_spaced_by_their_own_beat_keep_their_phase():
         clocks = Clocks(own.ravel(), series, 0, 1 / beats - 1, free=True)
         clocks.values = np.outer(1 / beats - 1, [0, 1, 0])
         assert np.allclose(clocks.mean_beat(timeline, times), timeline.weights(expected * times))
+
+
+def test_still_tags_count_as_far_as_the_blood_shows_them():
+    overlay = np.cos(np.arange(40.0)).reshape(4, 10)
+    blood = np.tile(np.arange(10) < 5, (4, 1)) * 1.0
+    assert share_in_blood(overlay, overlay, blood) == pytest.approx(1)
+    assert share_in_blood(overlay, overlay * (1 - blood), blood) == 0
 
 
 def test_a_surface_that_no_sector_shows_has_no_borders():

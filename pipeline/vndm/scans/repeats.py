@@ -6,10 +6,9 @@ import numpy as np
 
 from vndm.core.arrays import unit
 from vndm.scans.judging import Verdict
-from vndm.scans.series import Series
+from vndm.scans.series import Series, has_directions
 
 SAME_PLANE = 0.1  # of the slice's thickness, anywhere in the image
-SAME_TAGS = 0.9  # the cosine above which two series' tags run the same way
 
 
 def series_of(verdict: Verdict) -> Series:
@@ -19,7 +18,7 @@ def series_of(verdict: Verdict) -> Series:
 
 def same_tags(first: Verdict, second: Verdict) -> bool:
     """Whether the second has every direction of tags that the first has."""
-    return bool((np.abs(_directions(first) @ _directions(second).T).max(1) > SAME_TAGS).all())
+    return has_directions(_directions(second), _directions(first))
 
 
 def coplanar(first: Series, second: Series) -> bool:

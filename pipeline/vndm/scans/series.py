@@ -5,9 +5,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float
 
-from vndm.core.arrays import Affine
+from vndm.core.arrays import Affine, unit
 from vndm.core.findings import Finding
 from vndm.scans.cines import Cine
+
+SAME_TAGS = 0.9  # the cosine above which two series' tags run the same way
+
+
+def has_directions(
+    waves: Float[np.ndarray, "direction 3"], others: Float[np.ndarray, "other 3"]
+) -> bool:
+    """Whether tags with these wave vectors run in every direction that the others do."""
+    return bool((np.abs(unit(others) @ unit(waves).T).max(axis=1) > SAME_TAGS).all())
 
 
 def pixel_spacing(from_pixel: Affine) -> Float[np.ndarray, "2"]:

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from vndm.fit.pixels.cells import CellGeometry, Cells, LocalSums
 from vndm.fit.pixels.lattice import Lattice
-from vndm.fit.pixels.still_tags import StillTags
+from vndm.fit.pixels.still_tags import StillTags, share_in_blood, untagged
 from vndm.fit.pixels.views import ViewStack
 
 LEVEL_NODE_MM, NOISE_NODE_MM, PHASE_NODE_MM = 9.0, 3.5, 5.0
@@ -155,6 +155,7 @@ class PixelEstimates:
     still_tags: StillTags
     robust_weights: Float[np.ndarray, "pixel cell"] | float = 1.0
     signal: Float[np.ndarray, " cell"] | float = 1.0  # 0 in a void
+    still_in_blood: float = 1.0  # `share_in_blood` of the still tags
 
 
 @dataclass(frozen=True)
@@ -288,7 +289,9 @@ class Appearance:
         still_tags = StillTags.fitted(
             cells, self.lattice, self.stack, carrier, residual, shares, mean_contrast
         )
-        residual -= still_tags.signal(cells, self.lattice, carrier)
+        overlay = still_tags.signal(cells, self.lattice, carrier)
+        in_blood = share_in_blood(overlay, residual, pixels.blood * untagged(cells, self.stack))
+        residual -= overlay
         noise = self._image_mean(np.abs(residual), purity * purity) * 1.2 + 1e-3
         sums = self.near.sums(np.stack([(residual**2 * purity).sum(axis=0), purity.sum(axis=0)], 1))
         variance = np.maximum((sums[:, 0] + noise**2) / (sums[:, 1] + 1), 0.8 * noise**2)
@@ -304,7 +307,7 @@ class Appearance:
         hessian = NOT_ABSORBED * np.einsum("apn,bpn->nab", jacobian * weight, jacobian)
         gradient = np.einsum("apn,pn->na", jacobian, weight * residual)
         likelihood = LocalLikelihood(hessian, gradient, contrast.T, noise)
-        return likelihood, PixelEstimates(refitted, still_tags, robust_weights, signal)
+        return likelihood, PixelEstimates(refitted, still_tags, robust_weights, signal, in_blood)
 
     def _signal(
         self, pixels: PixelModel, noise: Float[np.ndarray, " cell"]

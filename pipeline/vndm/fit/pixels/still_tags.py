@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from vndm.fit.pixels.cells import Cells
 from vndm.fit.pixels.lattice import Lattice, Map
@@ -18,6 +18,26 @@ BLOOD_UNTAGGED_MS = 120.0
 # Over the wall's own contrast: errors of the model alone leave up to about half of this.
 CREDIBLE = 0.16
 NOISE_SDS = 2.0
+
+
+def untagged(cells: Cells, stack: ViewStack) -> Bool[np.ndarray, " cell"]:
+    """Whether the blood has lost its own tags in each cell's image."""
+    paces = np.array([view.pace for view in stack.views])[stack.series]
+    return (stack.times > BLOOD_UNTAGGED_MS * paces)[cells.instant]
+
+
+def share_in_blood(
+    overlay: Float[np.ndarray, "pixel cell"],
+    residual: Float[np.ndarray, "pixel cell"],
+    blood: Float[np.ndarray, "pixel cell"],
+) -> float:
+    """The regression slope of the residuals on the still tags' signal, over pure blood.
+
+    It is about 1 for wrap and ghosts, which cover the cavity too. It is less where O only takes up
+    errors of the model, or the tags of tissue beside a thin wall.
+    """
+    weighted = np.square(blood * blood) * overlay
+    return float(np.vdot(weighted, residual) / (np.vdot(weighted, overlay) + 1e-9))
 
 
 @dataclass(frozen=True)
@@ -63,8 +83,7 @@ class StillTags:
         fading = np.bincount(cells.instant, muscle * contrast, images) / (
             np.bincount(cells.instant, muscle, images) + 1
         )
-        paces = np.array([view.pace for view in stack.views])[stack.series]
-        late = (stack.times > BLOOD_UNTAGGED_MS * paces)[cells.instant]
+        late = untagged(cells, stack)
         weight, faded = shares.sum(axis=0) * late, fading[cells.instant]
         around = partial(lattice.around, reach_mm=REACH_MM)
         parts = np.einsum("cdpn,pn->cdn", carrier, weight * residual) * faded

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from vndm.analysis.segments import SEGMENTS, segment_of
-from vndm.core.arrays import Points, Vector, Wall, unit
+from vndm.core.arrays import Points, Vector, Wall
 from vndm.core.findings import Finding
+from vndm.scans.series import has_directions
 
 if TYPE_CHECKING:
     from vndm.fit.pixels.fit import ImageFit
@@ -20,7 +21,7 @@ MUCH_VOID, MUCH_STILL = 0.2, 0.2  # means over the whole wall, from which global
 LEAST_STILL = 0.05  # likewise; a thin or a stiff part of the wall can leave less than this
 WRAP_BRIGHTENING = 0.4  # wrap adds its tissue's brightness with its tags; ghosts only move some
 UNEVEN_GAIN, UNEVEN_PACE = 0.1, 0.06  # sds between the series' beats
-SAME_TAGS = 0.9  # a cosine
+IN_BLOOD = 0.8  # still tags count in full if the blood shows this share of them
 FEWEST_PIXELS = 60.0  # over all frames; a plane that grazes a segment says little of it
 
 
@@ -40,12 +41,13 @@ class Spoilage:
     def of(cls, fit: "ImageFit") -> "Spoilage":
         """What the fit's last step estimated, in the cells that show muscle."""
         muscle, signal = fit.pixels.muscle.sum(axis=0), fit.state.estimates.signal
+        confirmed = np.clip(fit.state.estimates.still_in_blood / IN_BLOOD, 0, 1) ** 2
         columns = (
             fit.cells.series,
             fit.geometry.origin,
             muscle,
             np.broadcast_to(1 - signal, muscle.shape),
-            fit.state.still_tag_ratios().clip(max=1) * signal,
+            fit.state.still_tag_ratios().clip(max=1) * signal * confirmed,
             fit.pixels.values.mean(axis=0),
         )
         views = fit.stack.views
@@ -81,8 +83,7 @@ class Spoilage:
 
 def _repeats(first: "View", second: "View") -> bool:
     """Whether the second shows the first's plane, with tags in all its directions."""
-    cosines = np.abs(unit(first.waves) @ unit(second.waves).T)
-    return first.plane == second.plane and bool((cosines.max(axis=1) > SAME_TAGS).all())
+    return first.plane == second.plane and has_directions(second.waves, first.waves)
 
 
 def spoilt_segments(shares: Float[np.ndarray, "2 segment"]) -> Bool[np.ndarray, "2 segment"]:
