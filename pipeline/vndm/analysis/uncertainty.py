@@ -4,6 +4,7 @@ Each measure is made linear in the controls, on a coarse mesh; see docs/method.m
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from vndm.analysis.certainty import Spread
 from vndm.analysis.segments import IN_REGION, segment_weights
@@ -13,6 +14,7 @@ from vndm.fit.model.motion import Motion
 from vndm.geometry.mesh import material_grid, triangles
 
 COARSE = (3, 19, 24)
+UNSPOILT = np.zeros((2, 17))
 # Per measure (ecc, ell, err, rotation): what the posterior leaves out, as a share of the value.
 UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 # Per mm of the mask's error, likewise: it tilts the directions and moves the segments' borders.
@@ -23,6 +25,11 @@ LESION_MISSED = 0.12  # of a segment's difference from the others, which any pri
 # Shares of the wall's typical value: with no signal, and under still tags as strong as its own.
 VOID_SD, STILL_TAGS_SD = 0.6, 0.12
 BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
+GHOSTS_SD = 0.6  # of a usual strain, per unit of the still tags' median over the segments
+# Tables that are noisier than usual are smoothed more: the share of Ecc that this costs, per mm.
+USUAL_NOISE_MM, PER_NOISE_MM = 0.35, 0.08
+# Segments differ by this much by nature. `hidden_scar` is that of a scar with this sd in Ecc.
+USUAL_CONTRAST, SCAR_SD, NEIGHBOURS = 0.04, 0.045, 4
 USUAL_HIDDEN, USUAL_STRAIN = 0.006, 0.18  # the posterior covers a hidden scar of this size already
 ONE_VIEW = 0.08  # motion through the planes is then assumed
 BARELY_SEEN = 0.12  # of the peak
@@ -91,6 +98,16 @@ class _Linearised:
         by_corner = shapes.reshape(-1, shapes.shape[2])[faces.ravel()]
         return (by_corner.T @ opposite.reshape(len(inner), -1, 3)).reshape(len(inner), -1) / 6000
 
+    def contrast_nearby(self, values: np.ndarray) -> np.ndarray:
+        """How far each segment, or a neighbour, lies from the median beyond what is usual.
+
+        The tags place a lesion's edge only roughly, so its neighbours share its uncertainty.
+        """
+        centres = np.tensordot(self.weights, cell_means(self.ed), 3)
+        near = np.argsort(cdist(centres, centres[:16]), axis=1)[:, : NEIGHBOURS + 1]
+        contrast = np.abs(values - np.median(values[:, :16], axis=1, keepdims=True))
+        return (contrast[:, near].max(axis=2) - USUAL_CONTRAST).clip(min=0)
+
     def pooling(self, seen: np.ndarray) -> np.ndarray:
         """(region, segment, measure): the weights of the means over each region."""
         weights = (IN_REGION * self.volumes)[..., None] * seen
@@ -115,7 +132,7 @@ def spread_of(
     surface_sd_mm: float,
     seen: np.ndarray,
     rv_insertion: Vector | None = None,
-    spoilt: np.ndarray | None = None,
+    spoilt: np.ndarray = UNSPOILT,
 ) -> Spread:
     """`seen` (segment, measure) says what the means over the wall include.
 
@@ -128,10 +145,10 @@ def spread_of(
     typical = np.sqrt((values[:, :16] ** 2).mean(axis=1, keepdims=True))
     size = np.maximum(np.abs(values), typical)
     beyond = size**2 * (UNMODELLED**2 + (PER_MASK_MM * surface_sd_mm) ** 2)
+    beyond[..., 0] += (PER_NOISE_MM * max(motion.noise_mm - USUAL_NOISE_MM, 0) * size[..., 0]) ** 2
     beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
-    if spoilt is not None:
-        void, still = spoilt[..., None]
-        beyond += typical**2 * ((VOID_SD * void**2) ** 2 + (STILL_TAGS_SD * still) ** 2)
+    void, still = spoilt[..., None]
+    beyond += typical**2 * ((VOID_SD * void**2) ** 2 + (STILL_TAGS_SD * still) ** 2)
     fitted = _variance(motion, loadings)
     regions = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
@@ -157,7 +174,12 @@ def spread_of(
     marked = _mostly_prior(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
     # These widen the intervals of segments that the tags do constrain.
     scars = (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
-    scars[..., :2] += _hidden_scar(motion, rows[es, :, :2], typical[..., :2])
+    hidden = np.linalg.norm(rows[es, :, :2] @ motion.hidden_scar, axis=-1)
+    scars[..., :2] += ((hidden - USUAL_HIDDEN).clip(min=0) * typical[..., :2] / USUAL_STRAIN) ** 2
+    scars[..., :2] += (hidden * linear.contrast_nearby(values[..., :2]) / SCAR_SD) ** 2
+    # Ghosts move the tags by as much in a weak heart as in a strong one.
+    weakness = max(1.0, USUAL_STRAIN / (float(typical[es, 0, 0]) + 0.02))
+    scars += (GHOSTS_SD * np.median(still[:16]) * weakness * typical) ** 2
     beyond += scars
     shared += np.einsum("gsm,fsm->gfm", pooling**2, scars)
     (of_beats, of_mean_beat), means = motion.beat_sds, np.einsum("gsm,fsm->gfm", pooling, values)
@@ -174,15 +196,6 @@ def spread_of(
         marked,
         by_region[:, 1:],
     )
-
-
-def _hidden_scar(motion: Motion, rows: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """(frame, segment, measure): the variance from scars that the planes would not show.
-
-    A scar differs from the wall by as much as the wall shortens, which is `typical`.
-    """
-    hidden = np.linalg.norm(rows @ motion.hidden_scar, axis=-1)
-    return np.asarray(((hidden - USUAL_HIDDEN).clip(min=0) * typical / USUAL_STRAIN) ** 2)
 
 
 def _surface_ml(linear: _Linearised, surface_sd_mm: np.ndarray) -> np.ndarray:

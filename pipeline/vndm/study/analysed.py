@@ -9,7 +9,7 @@ import numpy as np
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import SEGMENTS
 from vndm.analysis.slices import SliceStrain, slice_strain
-from vndm.analysis.uncertainty import spread_of
+from vndm.analysis.uncertainty import UNSPOILT, spread_of
 from vndm.core.arrays import Points, Trajectory, transform
 from vndm.core.findings import Finding
 from vndm.core.records import stamp
@@ -38,7 +38,7 @@ def analysed(
     known, unseen = coverage_of(placement.ed, fitted.planes, insertion)
     known = replace(known, volumes=known.volumes and wall.has_ends, ed_volumes=wall.has_ends)
     spoilage = fitted.spoilage
-    spoilt = spoilage.by_segment(placement.ed, insertion) if spoilage else np.zeros((2, 17))
+    spoilt = spoilage.by_segment(placement.ed, insertion) if spoilage else UNSPOILT
     function = analyse(
         walls,
         placement.ed,
