@@ -17,6 +17,7 @@ from vndm.core.archives import files_in
 from vndm.core.code import code_digest
 from vndm.core.errors import VndmError
 from vndm.core.files import digest, file_digest
+from vndm.core.threads import on_one_core
 
 Recover = Callable[..., Any]
 # A recovery sets thread limits and warning filters, which belong to the whole process.
@@ -84,7 +85,7 @@ def run_job(job: Job) -> Outcome | None:
     """Never raises, since one subject must not stop the others. None if it killed a worker."""
     try:
         # Warnings are in the result; on the terminal, nobody could tell whose they are.
-        with _ONE_AT_A_TIME, redirect_stderr(io.StringIO()):
+        with _ONE_AT_A_TIME, on_one_core(), redirect_stderr(io.StringIO()):
             return _recover(job)
     except VndmError as error:
         return Outcome(str(error))

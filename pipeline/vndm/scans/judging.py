@@ -94,8 +94,10 @@ def _affine_or_identity(cine: Cine) -> Affine:
     return np.eye(4) if cine.world_from_pixel is None else cine.world_from_pixel
 
 
-def judge_by_pixels(cine: Cine, reader: PixelReader, stripes: Stripes | None) -> Verdict:
-    decoded = [reader.read(image) for image in cine.images]
+def judge_by_pixels(
+    cine: Cine, decoded: list[np.ndarray | None], stripes: Stripes | None
+) -> Verdict:
+    """The verdict from the cine's `decoded` images, of which a damaged one is None."""
     kept = [index for index, pixels in enumerate(decoded) if pixels is not None]
     if len(kept) < MIN_FRAMES:
         reason = (

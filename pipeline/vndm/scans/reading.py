@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,6 +15,7 @@ from vndm.core.archives import Contents
 from vndm.core.dicom.attributes import quiet_pydicom
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
+from vndm.core.threads import in_threads
 from vndm.scans.cines import Cine, sort_into_cines
 from vndm.scans.cspamm import FIXED_SLICES, with_complex_parts_joined
 from vndm.scans.headers import read_images
@@ -140,24 +142,27 @@ def _read_headers(readers: list[Callable[[], list[Image]]]) -> tuple[list[Image]
 
 
 def _judge(cines: list[Cine], chosen: set[str], reader: PixelReader) -> Iterator[Verdict]:
-    held = 0
-    for cine in _progress(cines, "finding tags"):
-        size = len(cine.images) * int(np.prod(cine.shape))
-        if cine.name not in chosen:
-            yield Verdict(cine, LEFT_OUT)
-        elif verdict := judge_by_header(cine):
-            yield verdict
-        elif not may_be_tagged(stripes := early_stripes(cine, reader)):
-            yield Verdict(cine, NO_TAGS)
-        elif held + size > MAX_PIXELS:
+    """Each cine's verdict. Images are decoded in this thread, and searched for tags in any."""
+
+    def prepared(cine: Cine) -> Callable[[], Verdict]:
+        verdict = judge_by_header(cine) if cine.name in chosen else Verdict(cine, LEFT_OUT)
+        if verdict or not may_be_tagged(stripes := early_stripes(cine, reader)):
+            return lambda: verdict or Verdict(cine, NO_TAGS)
+        if held + _size(cine) > MAX_PIXELS:
             raise VndmError(
                 f"The tagged series are larger than {MAX_PIXELS:,} pixels in all, from "
                 f"{cine.name} on. Pick fewer with --series."
             )
-        else:
-            verdict = judge_by_pixels(cine, reader, stripes)
-            held += size if verdict.series else 0
-            yield verdict
+        return partial(judge_by_pixels, cine, list(map(reader.read, cine.images)), stripes)
+
+    held = 0
+    for verdict in in_threads(call, map(prepared, _progress(cines, "finding tags"))):
+        held += _size(verdict.cine) if verdict.series else 0
+        yield verdict
+
+
+def _size(cine: Cine) -> int:
+    return len(cine.images) * int(np.prod(cine.shape))
 
 
 def _dicom_first(verdicts: list[Verdict]) -> list[Verdict]:

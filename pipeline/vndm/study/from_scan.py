@@ -14,6 +14,7 @@ from vndm.alignment.posterior import WallPrior
 from vndm.core.arrays import Vector, transform
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
+from vndm.core.threads import in_threads, side_by_side
 from vndm.fit.pixels.cross_check import cross_checks
 from vndm.fit.pixels.fit import ImageFit, fit_images
 from vndm.fit.pixels.overlays import tag_lines, wall_outlines
@@ -44,7 +45,7 @@ log = logging.getLogger("vndm")
 
 def views_of(scan: Scan, placement: Placement, offset_mm: Vector) -> list[View]:
     wall = placement.ed + offset_mm
-    views = (view_of(one, placement.heart_from_world, wall) for one in scan.tagged)
+    views = in_threads(lambda one: view_of(one, placement.heart_from_world, wall), scan.tagged)
     return [view for view in views if view]
 
 
@@ -98,13 +99,14 @@ def _bare_film(series: Series, wall: StudyWall) -> Film:
 
 
 def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitted:
-    corrections, faded, stack = measure_corrections(fit), faded_images(fit), fit.stack
+    corrections, held_out = side_by_side(lambda: measure_corrections(fit), fit.held_out_change_mm)
+    faded, stack = faded_images(fit), fit.stack
     names = dict.fromkeys(view.plane for view in stack.views)
     tracks = {name: plane_tracks(fit, corrections, name) for name in names}
     present = stack.has_direction[fit.cells.series]
     in_wall = fit.pixels.muscle.mean(axis=0) > 0.5
     residuals = np.where(in_wall, np.linalg.norm(corrections.mm * present, axis=1), np.nan)
-    unseen = np.linalg.norm((corrections.mm - fit.held_out_change_mm()) * present, axis=1)
+    unseen = np.linalg.norm((corrections.mm - held_out) * present, axis=1)
     planes = [
         PlaneFit(
             view.name,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from vndm.core.threads import in_threads
 from vndm.fit.pixels.fit import ImageFit
 from vndm.fit.pixels.tracks import TagLocator, wall_seeds
 from vndm.fit.pixels.views import View
@@ -31,11 +32,13 @@ class CrossCheck:
 
 def cross_checks(fit: ImageFit, usable: Bool[np.ndarray, " instant"]) -> list[CrossCheck]:
     """The cross-check of each series. `usable` says which images have clear tags."""
-    checks = []
-    for series, view in enumerate(fit.stack.views):
+
+    def check(series: int) -> CrossCheck:
+        """That of one series."""
         positions = TagLocator(fit, series).positions(wall_seeds(fit, series))
-        checks.append(cross_check(view, positions, usable[fit.stack.series == series]))
-    return checks
+        return cross_check(fit.stack.views[series], positions, usable[fit.stack.series == series])
+
+    return list(in_threads(check, range(len(fit.stack.views))))
 
 
 def cross_check(

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from vndm.core.arrays import Points
 from vndm.core.errors import VndmError
+from vndm.core.threads import in_threads
 from vndm.fit.model.axes import Controls
 from vndm.fit.model.breath_holds import BreathHolds
 from vndm.fit.model.reference import Reference
@@ -21,9 +22,8 @@ EARLY_SHARE = 0.6
 BEND_STEP = 1.0  # radians
 FASTEST = 0.3  # by this share a series' heart rate may differ from the leader's
 NEWTON_STEPS = 2
-THINNED_FROM_IMAGES = (
-    200  # with so many, half the cells come close enough for all but the last steps
-)
+# With so many images, half the cells come close enough for all but the last steps.
+THINNED_FROM_IMAGES = 200
 LEAST_PRECISION = 1e-3  # of the median; cells with less are dropped
 
 
@@ -75,10 +75,14 @@ class ImageTerm:
 
     def cells(self, controls: Controls, band_mm: float, every: int = 1) -> Cells:
         """The cells within `band_mm` of the deformed wall, in the images of `every` n-th knot."""
-        knots, parts = self.nearest_knots(), []
-        for knot in np.unique(knots)[every - 1 :: every]:
+        knots = self.nearest_knots()
+
+        def seeded(knot: int) -> Cells:
+            """The cells near the wall in this knot's images."""
             instants, moved = np.flatnonzero(knots == knot), controls[..., knot]
-            parts.append(self.locator.seed(instants, moved, self.shift, band_mm, self.thinned))
+            return self.locator.seed(instants, moved, self.shift, band_mm, self.thinned)
+
+        parts = list(in_threads(seeded, np.unique(knots)[every - 1 :: every]))
         cells, time_weights = joined(parts), self.clocks.weights(self.timeline, 0)
         cells = cells.only(np.argsort(cells.instant, kind="stable"))
         for _ in range(NEWTON_STEPS):
