@@ -32,12 +32,14 @@ from vndm.fit.settings import TagFitSettings
 OPENING = (
     FitStep(from_phases=True, whiten=True),
     FitStep(whiten=True),
-    FitStep(place=True, learn_space=True),
+    FitStep(refine=True, place=True, learn_space=True),
     FitStep(),
 )
-CLOSING = (FitStep(place=True, learn_space=True, fix_volume_change=True), FitStep(), FitStep())
+CLOSING = (FitStep(place=True, learn_space=True, fix_volume_change=True), FitStep())
 # A thin wall that bulges is found a little at a time, so steps go on while any part moves this far.
 STILL_MOVING_MM, MOST_SETTLING_STEPS = 1.3, 7
+COARSE_BASIS = {"rings": 8, "around": 10}  # of the start and the first steps
+FEW_LEVELS = 4  # so few short axes, with no long one, have one basis, with the coarse rings
 NEAR_WALL_MM = 3.0
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
@@ -45,10 +47,14 @@ HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) -> "ImageFit":
     """The motion fitted to tagged images, from this first estimate of where things lie."""
     ed = wall.modes.ed
-    reference = Reference.of(ed, settings)
+    has_long_axis = not all(view.is_sax for view in views)
+    first = settings.model_copy(update=COARSE_BASIS)
+    if not has_long_axis and len({view.plane for view in views}) <= FEW_LEVELS:
+        first = settings = settings.model_copy(update={"rings": COARSE_BASIS["rings"]})
+    reference = Reference.of(ed, first)
     shifts = np.tile(wall.offset_mm, (len(views), 1))
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
-    solver = Solver(reference, term.timeline, settings, not all(view.is_sax for view in views))
+    solver = Solver(reference, term.timeline, settings, has_long_axis)
     total = len(OPENING) + len(CLOSING) + 4
     with tqdm(desc="fitting the images", total=total, disable=None, leave=False) as bar:
         state = initial_state(term, solver, wall)
@@ -59,9 +65,10 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
         state = _settled(state)
         state = replace(state, term=state.term.with_all_cells())
         bar.update()
-        for number, plan in enumerate(CLOSING, 1):
-            state, linearisation = gauss_newton_step(state, plan, last=number == len(CLOSING))
+        for plan in CLOSING:
+            state = gauss_newton_step(state, plan)[0]
             bar.update()
+        state, linearisation = gauss_newton_step(state, FitStep(), last=True)
     return ImageFit(*predict_pixels(state), linearisation)
 
 
