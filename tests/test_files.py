@@ -1,5 +1,6 @@
 """Result files as other programs and other systems treat them."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -18,7 +19,11 @@ def result():
     return recovery()
 
 
-def test_meshes_state_their_space_as_slicer_reads_it_and_play_in_time(result, tmp_path):
+def test_meshes_open_in_vtk_and_meshio_state_their_space_for_slicer_and_play_in_time(
+    result, tmp_path
+):
+    import meshio
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     write_time_series(result, tmp_path)
@@ -29,10 +34,17 @@ def test_meshes_state_their_space_as_slicer_reads_it_and_play_in_time(result, tm
     assert by_frame["timestep"].tolist() == list(result.frames)
     assert by_time["timestep"].tolist() == pytest.approx(result.times_ms)
     assert by_time["file"].equals(by_frame["file"])
-    reader = vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(tmp_path / by_time["file"][2]))
-    reader.Update()
-    assert reader.GetOutput().GetFieldData().GetAbstractArray("SPACE").GetValue(0) == "RAS"
+    files = tmp_path / by_time["file"][2], tmp_path / "wall/slicer_002.vtk"
+    for file, reader in zip(
+        files, (vtkXMLUnstructuredGridReader(), vtkUnstructuredGridReader()), strict=True
+    ):
+        reader.SetFileName(str(file))
+        reader.Update()
+        mesh, strain = meshio.read(file), result.function.cell_strain[2]
+        assert reader.GetOutput().GetNumberOfCells() == len(mesh.cells_dict["hexahedron"])
+        np.testing.assert_allclose(mesh.points, result.trajectory[2].reshape(-1, 3), atol=1e-4)
+        np.testing.assert_allclose(mesh.cell_data["ell"][0], strain[..., 1].ravel(), atol=1e-6)
+    assert "SPACE=RAS" in reader.GetHeader()
     write_time_series(recovery(timed=False), tmp_path / "untimed")
     assert [file.name for file in (tmp_path / "untimed").glob("*.pvd")] == ["wall.pvd"]
 

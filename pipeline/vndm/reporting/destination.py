@@ -9,7 +9,7 @@ from vndm.core.files import digest, is_litter
 
 _OURS = re.compile(
     r"strain\.csv|summary\.json|trajectory\.h5|report\.html|wall(_ms)?\.pvd"
-    r"|wall(/frame_\d+\.vtu)?"
+    r"|wall(/frame_\d+\.vtu|/slicer_\d+\.vtk)?"
 )
 # Users correct these files, or give their own the same names, so ours are known by a checksum.
 TAGS_DIGEST = ".tags.digest"

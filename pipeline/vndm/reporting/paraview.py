@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from vndm.analysis.strain import COMPONENTS
-from vndm.core.files import write_text
+from vndm.core.files import write_bytes, write_text
 from vndm.reporting.result import StudyResult
 
 VTK_HEXAHEDRON = 12
 _TYPES = {"Float32": "<f4", "Int32": "<i4", "UInt8": "u1"}
-# 3D Slicer takes a mesh for LPS unless it has this field. VTK writes text as bytes, ending in 0.
-_SPACE = (
-    '<FieldData><Array type="String" Name="SPACE" NumberOfTuples="1" format="ascii">'
-    f"{' '.join(map(str, b'RAS'))} 0</Array></FieldData>"
+# 3D Slicer takes a mesh for LPS unless it says otherwise. In XML that needs a string array, which
+# meshio refuses, so each frame also has a file in VTK's legacy format, which says it in its title.
+_LEGACY_HEADER = (
+    "# vtk DataFile Version 3.0\nvndm wall. SPACE=RAS\nBINARY\nDATASET UNSTRUCTURED_GRID"
 )
 
 
@@ -43,6 +43,21 @@ def _document(kind: str, lines: list[str]) -> str:
     return "\n".join([*opening, f"<{kind}>", *lines, f"</{kind}>", "</VTKFile>", ""])
 
 
+def _legacy(points: np.ndarray, cells: np.ndarray, values: dict[str, np.ndarray]) -> bytes:
+    """A legacy VTK file of these hexahedra, with these values for each."""
+    count, rows = len(cells), np.pad(cells, [(0, 0), (1, 0)], constant_values=8)
+    blocks = [
+        (f"{_LEGACY_HEADER}\nPOINTS {points.size // 3} float", points.astype(">f4")),
+        (f"CELLS {count} {rows.size}", rows.astype(">i4")),
+        (f"CELL_TYPES {count}", np.full(count, VTK_HEXAHEDRON, ">i4")),
+    ]
+    opening = f"CELL_DATA {count}\nFIELD values {len(values)}\n"
+    for name, one in values.items():
+        blocks.append((f"{opening}{name} 1 {count} float", one.astype(">f4")))
+        opening = ""
+    return b"".join(f"{line}\n".encode() + data.tobytes() + b"\n" for line, data in blocks)
+
+
 def write_time_series(result: StudyResult, folder: Path) -> None:
     cells, function = hexahedra(result.trajectory.shape[1:]), result.function
     topology = (
@@ -57,7 +72,6 @@ def write_time_series(result: StudyResult, folder: Path) -> None:
         strains = "".join(_array(name, strain[..., at]) for at, name in enumerate(COMPONENTS))
         moved = _array("displacement_mm", now - result.reference_wall, width=3)
         piece = [
-            _SPACE,
             f'<Piece NumberOfPoints="{now.size // 3}" NumberOfCells="{len(cells)}">',
             f"<Points>{_array('Points', now, width=3)}</Points>",
             f"<Cells>{topology}</Cells>",
@@ -67,6 +81,9 @@ def write_time_series(result: StudyResult, folder: Path) -> None:
         ]
         names.append(f"wall/frame_{frame:03d}.vtu")
         write_text(folder / names[-1], _document("UnstructuredGrid", piece))
+        values = dict(zip(COMPONENTS, np.moveaxis(strain, -1, 0), strict=True))
+        legacy = _legacy(now, cells, values | {"segment": function.cell_segment})
+        write_bytes(folder / f"wall/slicer_{frame:03d}.vtk", legacy)
     for collection, steps in (("wall.pvd", result.frames), ("wall_ms.pvd", result.times_ms)):
         if steps is not None:
             entries = [
