@@ -97,10 +97,10 @@ def segmentation(kind="BINARY", phases=(ED,), timed=True):
     )
 
 
-def structure_set(regions):
+def structure_set(regions, level=0.5):
     def contours(inside):
         for k in range(inside.shape[2]):
-            for rim in find_contours(inside[..., k] * 1.0, 0.5):
+            for rim in find_contours(inside[..., k] * 1.0, level):
                 points = transform(LPS, np.c_[rim, np.full(len(rim), k)])
                 yield item(ContourGeometricType="CLOSED_PLANAR", ContourData=decimals(points))[0]
 
@@ -257,6 +257,21 @@ def fuzz(folder, kind, count):
 def test_damaged_dicom_masks_give_a_result_or_a_clear_error(tmp_path, capfd, kind):
     said = " ".join(fuzz(tmp_path, kind, 20))
     assert "damaged" in said and "Zebedee" not in said + "".join(capfd.readouterr())
+
+
+def test_contours_through_the_centres_of_border_pixels_give_the_same_mask(tmp_path, clean):
+    """As rt-utils writes them."""
+    regions = {"blood pool": ED == 1, "myocardium": ED == 2, "RV": ED == 4}
+    found = read_dicom(tmp_path, structure_set(regions, level=0.999))
+    assert_same(found, clean, mm=0.5, volume=0.04)
+
+
+@pytest.mark.parametrize("names", ["1;2;3;4", "LV Blutpool;Myokard;RV;Leber"])
+def test_segments_are_found_from_the_anatomy_where_their_names_do_not_say(tmp_path, clean, names):
+    dataset = segmentation()
+    for segment, name in zip(dataset.SegmentSequence, names.split(";"), strict=True):
+        segment.SegmentLabel = name
+    assert_is_clean(read_dicom(tmp_path, dataset), clean)
 
 
 def test_scar_within_the_wall_is_wall(tmp_path):
