@@ -121,6 +121,22 @@ def test_scrambled_identifiers_and_repeated_breath_holds_are_one_visit(read, per
     assert (len(scan.tagged), len(scan.cines), scan.findings) == (5, 1, [])
 
 
+@pytest.mark.parametrize("change", [{"pace": 0.78}, {"pace": 1.25, "tilt": 4}])
+def test_a_breath_hold_that_is_repeated_at_another_heart_rate_is_no_second_visit(read, change):
+    scan = read(visit() + visit(11, seed=5, **change)[:6])
+    assert (len(scan.tagged), scan.findings) == (4, [])
+
+
+def test_a_scan_may_come_in_several_archives(tmp_path):
+    images = visit() + datasets(4, degrees=())
+    parts = [zipped(tmp_path, images[:12], "a.zip"), zipped(tmp_path, images[12:], "b.zip")]
+    scan = read_scan(parts)
+    assert (len(scan.tagged), len(scan.cines), scan.findings) == (3, 1, [])
+    (tmp_path / "tags.csv").write_text("plane,tag")
+    with pytest.raises(VndmError, match="tags.csv is no part of a scan"):
+        read_scan([*parts, tmp_path / "tags.csv"])
+
+
 def test_crossing_lines_in_two_folders_are_one_visit(tmp_path):
     for degrees in (0, 90):
         for number in (1, 2):

@@ -61,37 +61,26 @@ def _check_masks(folder: Path, csv: Path | None, params: Path | None) -> bool:
 def _check_scan(path: Path, csv: Path | None, series: str | None, cine: str | None) -> None:
     from vndm.scans.listing import COLUMNS, as_line, list_series
     from vndm.scans.reading import survey_scan, usable_scan
-    from vndm.segmentation.export import (
-        NoCineError,
-        cines_for_mask,
-        is_no_cine,
-        short_axis_cines,
-        stack_name,
-    )
+    from vndm.scans.roles import roles, stack_of_survey
+    from vndm.scans.stacks import NoCineError, is_no_cine
 
-    survey = survey_scan(path, series)
-    rows = list_series(survey.verdicts)
+    survey, stack = survey_scan(path, series), None
+    with suppress(NoCineError):
+        stack = None if is_no_cine(cine) else stack_of_survey(survey, cine)
+    rows = list_series(survey.verdicts, roles(survey, stack))
     for row in rows:
         print(as_line(row))
     used = [row["plane"] for row in rows if "plane" in row]
     print(f"{len(used)} of {len(rows)} series are used, in {len(set(used))} plane(s).")
-    for finding in survey.findings:
+    for finding in survey.findings + (stack.findings if stack else []):
         print(f"Warning: {finding.message}")
     if csv:
         _write_rows(csv, rows, COLUMNS, ["note"])
-    if is_no_cine(cine):
+    if stack:
+        print(f"Without a mask, one is made from the {len(stack.slices)} slices of {stack.name}.")
+    elif is_no_cine(cine):
         print("Without a mask, the wall is found in the tagged images.")
-        usable_scan(survey)
-        return
-    try:
-        if used:
-            slices, doubts = cines_for_mask(usable_scan(survey), cine)
-        else:
-            slices, doubts = short_axis_cines(survey.cines, cine), []
-        for doubt in doubts:
-            print(f"Warning: {doubt.message}")
-        print(f"Without a mask, one is made from the {len(slices)} slices of {stack_name(slices)}.")
-    except NoCineError:
+    else:
         print("There is no short-axis cine, so without a mask the wall is found in the tags.")
     usable_scan(survey)
 

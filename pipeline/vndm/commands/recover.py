@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, Option
 
 from vndm.commands.options import CineChoice, KeepWall, Params, SeriesChoice
 from vndm.core.command import plain_errors
@@ -16,8 +16,8 @@ def recover(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="[MASK] SCAN",
-            help="SCAN is tagged DICOM or NIfTI (folder or archive), or a table of "
+            metavar="[MASK] SCAN...",
+            help="SCAN is tagged DICOM or NIfTI (folders or archives), or a table of "
             "plane,tag,frame,x,y,z. MASK is the ED segmentation; without it, the wall is found in "
             "the scan's short-axis cine, or else in its tagged images.",
         ),
@@ -43,20 +43,21 @@ def recover(
     name: Annotated[str | None, Option(help="The report's title: whose it is.")] = None,
 ) -> None:
     """Recover 3D motion and strain from one study, and write a report."""
-    if len(files) > 2:
-        raise BadParameter(f"expected a scan, or a mask and a scan, but got {len(files)} paths.")
     prepare_for_studies()
+    from vndm.masks.settings import load_mask_settings
     from vndm.reporting.recovery import headline
     from vndm.study import api
+    from vndm.study.from_cine import is_part_of_scan
 
     terminal = logging.StreamHandler()
     terminal.addFilter(lambda record: not record.getMessage().startswith(api.LABELS["serious"]))
     api.log.addHandler(terminal)
     api.log.setLevel(logging.INFO)
     with plain_errors():
+        has_mask = len(files) > 1 and not is_part_of_scan(files[0], load_mask_settings(params))
         summary = api.recover(
-            files[0] if len(files) > 1 else None,
-            files[-1],
+            files[0] if has_mask else None,
+            files[has_mask:],
             out=out,
             points=points,
             model=model,

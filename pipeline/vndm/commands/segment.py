@@ -17,7 +17,10 @@ def segment(
     ],
     out: Annotated[Path, Option(help="The mask to write: a new .nii.gz or .nii file.")],
     cine: CineChoice = None,
-    frame: Annotated[int, Option(min=0, help="The end-diastolic frame, counted from 0.")] = 0,
+    frame: Annotated[
+        int | None,
+        Option(min=0, help="The ED frame, from 0. By default it is found from the cavity's size."),
+    ] = None,
     save_cine: Annotated[
         Path | None, Option(help="Also write the segmented images, to correct the mask on.")
     ] = None,

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from vndm.core.arrays import Affine
+from vndm.core.arrays import Affine, Vector, unit
 from vndm.scans.images import TRIGGER_CLOCKS, Image, Origin
 
 MIN_FRAMES = 3
@@ -33,6 +33,15 @@ class Cine:
     @property
     def world_from_pixel(self) -> Affine | None:
         return self.images[0].world_from_pixel
+
+    @property
+    def normal(self) -> Vector:
+        """The unit normal of its plane, which must be known."""
+        return unit(_affine(self.images[0])[:3, 2])
+
+    def height(self, normal: Vector) -> float:
+        """The position of its centre along this direction, in mm."""
+        return float(normal @ (_affine(self.images[0]) @ [*np.divide(self.shape, 2), 0, 1])[:3])
 
     @property
     def thickness_mm(self) -> float | None:

@@ -40,6 +40,7 @@ class Verdict:
     findings: list[Finding] = field(default_factory=list)
     plane: str = ""
     cspamm: bool = False
+    is_copy: bool = False  # of a series that is used
 
 
 @dataclass(frozen=True)

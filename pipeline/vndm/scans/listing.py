@@ -6,16 +6,21 @@ import numpy as np
 
 from vndm.scans.judging import Verdict
 from vndm.scans.repeats import same_tags
+from vndm.scans.roles import Role
 from vndm.scans.series import Pattern, Series
 
 COLUMNS = (
     *("series", "status", "tags", "spacing_mm", "angle_deg", "frames", "first_ms", "last_ms"),
-    *("plane", "note"),
+    *("plane", "note", "kind"),
 )
 
 
-def list_series(verdicts: list[Verdict]) -> list[dict[str, Any]]:
-    return [_row(verdict, verdicts[:index]) for index, verdict in enumerate(verdicts)]
+def list_series(verdicts: list[Verdict], roles: list[Role]) -> list[dict[str, Any]]:
+    """A row of `COLUMNS` for each series. Its status says whether the motion is fitted to it."""
+    return [
+        {"kind": role.kind, "note": role.reason} | _row(verdict, verdicts[:index])
+        for index, (verdict, role) in enumerate(zip(verdicts, roles, strict=True))
+    ]
 
 
 def as_line(row: dict[str, Any]) -> str:
@@ -24,14 +29,14 @@ def as_line(row: dict[str, Any]) -> str:
         parts[0] += " from {first_ms:g} to {last_ms:g} ms"
     if "tags" in row:
         parts.insert(0, "{tags}, {spacing_mm} mm apart at {angle_deg} degrees")
-    return ("{series}: {status}: " + "; ".join(parts + ["{note}"] * bool(row["note"]))).format(
-        **row
-    )
+    status = row["kind"] if row["kind"] in ("cine", "copy") else row["status"]
+    parts += ["{note}"] * bool(row["note"])
+    return f"{row['series']}: {status}: " + "; ".join(parts).format(**row)
 
 
 def _row(verdict: Verdict, earlier: list[Verdict]) -> dict[str, Any]:
     cine, series, pattern = verdict.cine, verdict.series, verdict.pattern
-    row: dict[str, Any] = {"series": cine.name, "status": "not used", "note": verdict.reason}
+    row: dict[str, Any] = {"series": cine.name, "status": "not used"}
     times = series.times_ms if series else cine.times_ms
     row["frames"] = len(cine.images if times is None else times)
     if times is not None:

@@ -1,6 +1,6 @@
 """A folder or archive of DICOM or NIfTI to the tagged series of one visit."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -35,7 +35,7 @@ from vndm.scans.pixels import PixelReader
 from vndm.scans.repeats import with_planes, without_copies
 from vndm.scans.selection import picked_visit, select
 from vndm.scans.series import Scan, TaggedSeries
-from vndm.scans.sources import scan_contents
+from vndm.scans.sources import joined_contents
 from vndm.scans.timing import checked_times
 from vndm.scans.visits import heart_rate, of_same_visit, require_one_patient, sort_into_visits
 
@@ -54,14 +54,14 @@ class Survey:
     cines: list[Cine]  # untagged magnitude images with a place, of any visit
 
 
-def read_scan(path: Path, series: str | None = None) -> Scan:
+def read_scan(path: Path | Sequence[Path], series: str | None = None) -> Scan:
     """`series` picks or drops series, as in `8-19,-12`, or picks a visit, as in `visit2`."""
     return usable_scan(survey_scan(path, series))
 
 
-def survey_scan(path: Path, series: str | None = None) -> Survey:
+def survey_scan(path: Path | Sequence[Path], series: str | None = None) -> Survey:
     with quiet_pydicom(), closing(PixelReader()) as reader:
-        cines, findings = _read_cines(scan_contents(path))
+        cines, findings = _read_cines(joined_contents([path] if isinstance(path, Path) else path))
         chosen = select([cine.name for cine in cines], series)
         verdicts = without_copies(_dicom_first(list(_judge(cines, chosen, reader))))
         untagged = [one.cine for one in verdicts if _is_plain_cine(one, reader)]
@@ -99,7 +99,7 @@ def usable_scan(survey: Survey) -> Scan:
     own = of_same_visit(survey.cines, used, export)
     own_names = {cine.name for cine in own}
     others = [cine for cine in survey.cines if cine.name not in own_names]
-    return Scan(tagged, findings, own, others, left_out)
+    return Scan(tagged, findings, own, others, left_out, used)
 
 
 def _progress(items: list[T], label: str) -> Iterable[T]:
@@ -171,7 +171,7 @@ def _dicom_first(verdicts: list[Verdict]) -> list[Verdict]:
     if not any(one.series for one, is_nifti in zip(verdicts, nifti, strict=True) if not is_nifti):
         return verdicts
     return [
-        Verdict(one.cine, "NIfTI, and the DICOM beside it is used")
+        Verdict(one.cine, "NIfTI, and the DICOM beside it is used", is_copy=True)
         if is_nifti and one.reason != NO_TAGS
         else one
         for one, is_nifti in zip(verdicts, nifti, strict=True)

@@ -36,7 +36,8 @@ def without_copies(verdicts: list[Verdict]) -> list[Verdict]:
     copies = {}
     for verdict in sorted(used, key=lambda one: one.cine.images[0].uncorrected):
         if twins := [other for other in kept if _one_acquisition(other, verdict, clock_runs)]:
-            copies[verdict.cine.name] = Verdict(verdict.cine, f"a copy of {twins[0].cine.name}")
+            reason = f"a copy of {twins[0].cine.name}"
+            copies[verdict.cine.name] = Verdict(verdict.cine, reason, is_copy=True)
         else:
             kept.append(verdict)
     return [copies.get(verdict.cine.name, verdict) for verdict in verdicts]

@@ -77,3 +77,4 @@ class Scan:
     cines: list[Cine] = field(default_factory=list)  # untagged, of the same visit
     other_cines: list[Cine] = field(default_factory=list)  # of another visit, by their headers
     left_out: list[Cine] = field(default_factory=list)  # they may be tagged, but cannot be used
+    tagged_cines: list[Cine] = field(default_factory=list)  # the headers of `tagged`

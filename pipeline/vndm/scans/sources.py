@@ -1,6 +1,8 @@
 """What counts as a scan, and how large one may be."""
 
 import zipfile
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from vndm.core.archives import Contents, Limits, archive_kind, list_contents, on_disk
@@ -36,6 +38,25 @@ def holds_images(path: Path) -> bool:
     return bool(contents.problems) or any(
         starts_as_dicom(file.start(PREAMBLE)) or is_cine_file(file) for file in contents.files
     )
+
+
+def joined_contents(parts: Sequence[Path]) -> Contents:
+    """The files of a scan that comes in parts, named as if each part were a subfolder."""
+    if len(parts) == 1:
+        return scan_contents(parts[0])
+    for part in parts:
+        if part.exists() and not is_scan(part):
+            raise VndmError(
+                f"{part} is no part of a scan. Give a mask first, if you have one, and then either "
+                "one table or the scan's folders and archives."
+            )
+    contents = list(map(scan_contents, parts))
+    files = [
+        replace(file, name=f"{number:03d}/{file.name}")
+        for number, one in enumerate(contents)
+        for file in one.files
+    ]
+    return Contents(files, [problem for one in contents for problem in one.problems])
 
 
 def scan_contents(path: Path) -> Contents:

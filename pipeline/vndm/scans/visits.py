@@ -8,10 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from vndm.core.arrays import transform, unit
+from vndm.core.arrays import transform
 from vndm.core.errors import VndmError
 from vndm.masks.formats.slices import largest_parallel_set
 from vndm.scans.cines import Cine, grouped, layers_by
@@ -67,7 +70,7 @@ def of_same_visit(cines: list[Cine], tagged: list[Cine], export: list[Cine]) -> 
     for label in [*_folder_labels(tagged), _frame_of_reference]:
         values = set(map(label, tagged))
         nearer = [cine for cine in cines if label(cine) in values]
-        normals = [_normal(cine) for cine in nearer if len(cine.images) > 1]
+        normals = [cine.normal for cine in nearer if len(cine.images) > 1]
         if normals and len(largest_parallel_set(np.array(normals))) >= STACK:
             cines = nearer
     return cines
@@ -124,8 +127,24 @@ def _splits(tagged: list[Verdict], export: list[Cine]) -> Iterator[tuple[str, Gr
         series = min(len({_series_key(one.cine) for one in part}) for part in parts)
         if series > 1 and (_image_again(parts) or _share_both_views(parts)):
             yield clue, [sorted(part, key=_series_number) for part in parts]
-    yield from _by_heart_rate(tagged)
-    yield from _by_order(tagged)
+    for clue, parts in chain(_by_heart_rate(tagged), _by_order(tagged)):
+        if not _is_repeat(parts):
+            yield clue, parts
+
+
+def _is_repeat(parts: Groups) -> bool:
+    """Whether one group is a single slice, imaged again as after a failed breath-hold."""
+    fewer, more = (len(_distinct_slices(part)) for part in sorted(parts, key=len))
+    return fewer == 1 and more > 1
+
+
+def _distinct_slices(group: list[Verdict]) -> list[Verdict]:
+    """The first series of each plane."""
+    return [
+        one
+        for at, one in enumerate(group)
+        if not any(coplanar(series_of(one), series_of(other)) for other in group[:at])
+    ]
 
 
 def _series_number(verdict: Verdict) -> int:
@@ -151,7 +170,9 @@ def _by_order(tagged: list[Verdict]) -> Iterator[tuple[str, Groups]]:
     again = np.array([[_again(one, other) for other in tagged] for one in tagged])
 
     def shares(cut: int) -> list[float]:
-        return sorted(float(again[:cut, cut:].any(axis).mean()) for axis in (0, 1))
+        """The shares of the two groups that pair off; a repeat stands for one plane alone."""
+        paired = (maximum_bipartite_matching(csr_array(again[:cut, cut:])) >= 0).sum()
+        return sorted([paired / cut, paired / (len(tagged) - cut)])
 
     cut = max(range(2, len(tagged) - 1), key=shares, default=0)
     if not cut or shares(cut)[0] < 0.5 or shares(cut)[1] <= 0.5:
@@ -188,7 +209,7 @@ def _image_again(parts: Groups) -> bool:
 def _share_both_views(parts: Groups) -> bool:
     """Whether every group has the same two views, wherever the patient lay."""
     shared = [
-        _normal(one.cine)
+        one.cine.normal
         for one in parts[0]
         if all(any(_same_view(one, other) for other in part) for part in parts[1:])
     ]
@@ -214,9 +235,4 @@ def _same_view(first: Verdict, second: Verdict) -> bool:
 
 
 def _angle_deg(first: Verdict, second: Verdict) -> float:
-    return float(np.degrees(np.arccos(min(1, abs(_normal(first.cine) @ _normal(second.cine))))))
-
-
-def _normal(cine: Cine) -> np.ndarray:
-    assert cine.world_from_pixel is not None
-    return unit(cine.world_from_pixel[:3, 2])
+    return float(np.degrees(np.arccos(min(1, abs(first.cine.normal @ second.cine.normal)))))

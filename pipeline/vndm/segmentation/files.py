@@ -6,8 +6,9 @@ from vndm.core.errors import VndmError
 from vndm.core.files import write_bytes
 from vndm.masks.settings import load_mask_settings
 from vndm.scans.reading import survey_scan
+from vndm.scans.roles import stack_of_survey
 from vndm.scans.sources import is_scan
-from vndm.segmentation.export import read_export
+from vndm.segmentation.export import read_stack
 from vndm.segmentation.mask import CineMask, segment
 from vndm.segmentation.nifti import SUFFIXES, read_image
 from vndm.segmentation.stack import CineStack
@@ -17,7 +18,7 @@ def segment_file(
     image: Path,
     out: Path | None,
     cine: str | None = None,
-    frame: int = 0,
+    frame: int | None = None,
     cine_out: Path | None = None,
     params: Path | None = None,
 ) -> CineMask:
@@ -36,7 +37,7 @@ def segment_file(
     return mask
 
 
-def _read_stack(image: Path, cine: str | None, frame: int, params: Path | None) -> CineStack:
+def _read_stack(image: Path, cine: str | None, frame: int | None, params: Path | None) -> CineStack:
     if not image.exists():
         raise VndmError(f"{image} does not exist. Check the path.")
     if image.is_file() and image.name.lower().endswith(SUFFIXES):
@@ -45,4 +46,4 @@ def _read_stack(image: Path, cine: str | None, frame: int, params: Path | None) 
         return read_image(image, load_mask_settings(params), frame)
     if not is_scan(image):
         raise VndmError(f"{image} is neither NIfTI nor a folder or ZIP of DICOM. Convert it.")
-    return read_export(survey_scan(image).cines, cine, frame)
+    return read_stack(stack_of_survey(survey_scan(image), cine).slices, frame)

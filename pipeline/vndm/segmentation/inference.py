@@ -29,27 +29,51 @@ class Prediction:
     box: tuple[slice, slice]  # of the images' rows and columns
 
 
-def predict(network: Network, images: Images, spacing_mm: np.ndarray) -> Prediction | None:
+@dataclass(frozen=True)
+class Window:
+    """The network's square of pixels about the heart, in the images' own pixels."""
+
+    corner: Float[np.ndarray, " 2"]
+    steps: Float[np.ndarray, " 2"]
+    stride: int  # between slices that are neighbours to the network
+
+    def shares(self, network: Network, images: Images, views: Sequence[int]) -> Shares:
+        """The probabilities of cavity, wall and RV within the window."""
+        shape, smooth = np.full(2, WINDOW_PIXELS), _antialiased(images, self.steps)
+        seen = resampled(smooth, self.corner, self.steps, shape, 3 if len(views) > 1 else 1)
+        return _shares(network, normalised(seen), views, self.stride)
+
+
+def find_heart(network: Network, images: Images, spacing_mm: np.ndarray) -> Window | None:
     """None if no slice shows a ventricle. `spacing_mm` is of slices, rows and columns."""
-    stride = max(1, round(NEIGHBOUR_MM / spacing_mm[0]))
-    steps = PIXEL_MM / spacing_mm[1:]  # the images' pixels to one of the network's
-    smooth = ndimage.gaussian_filter(
-        images, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0)), axes=(1, 2)
-    )
+    stride, steps = max(1, round(NEIGHBOUR_MM / spacing_mm[0])), PIXEL_MM / spacing_mm[1:]
     shape = np.ceil(images.shape[1:] / steps / MULTIPLE).astype(int) * MULTIPLE
-    whole = normalised(resampled(smooth, np.zeros(2), steps, shape, 1))
+    whole = normalised(resampled(_antialiased(images, steps), np.zeros(2), steps, shape, 1))
     centre = _heart_centre(_shares(network, whole, SEARCH_VIEWS, stride))
-    if centre is None:
-        return None
-    corner = (centre - WINDOW_PIXELS / 2) * steps
-    window = normalised(resampled(smooth, corner, steps, np.full(2, WINDOW_PIXELS), 3))
-    shares = _shares(network, window, ALL_VIEWS, stride)
+    return None if centre is None else Window((centre - WINDOW_PIXELS / 2) * steps, steps, stride)
+
+
+def cavity_areas(network: Network, images: Images, window: Window) -> Float[np.ndarray, " slice"]:
+    """Each slice's cavity in the images' pixels, from one view."""
+    cavity = window.shares(network, images, [0])[:, 0] > 0.5
+    return np.asarray(cavity.sum(axis=(1, 2)) * window.steps.prod())
+
+
+def predict(network: Network, images: Images, window: Window) -> Prediction:
+    """The mean of all views, on the images' own pixels."""
+    shares, corner, steps = window.shares(network, images, ALL_VIEWS), window.corner, window.steps
     low = np.maximum(np.ceil(corner), 0).astype(int)
     high = np.minimum(corner + (WINDOW_PIXELS - 1) * steps, images.shape[1:]).astype(int)
     flat = shares.reshape(-1, *shares.shape[2:])
     back = resampled(flat, (low - corner) / steps, 1 / steps, high - low, 1)
     box = (slice(low[0], high[0]), slice(low[1], high[1]))
     return Prediction(back.reshape(*shares.shape[:2], *back.shape[1:]), box)
+
+
+def _antialiased(images: Images, steps: np.ndarray) -> Images:
+    """The images, smoothed for sampling at every `steps` of their pixels."""
+    sds = 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0))
+    return np.asarray(ndimage.gaussian_filter(images, sds, axes=(1, 2)))
 
 
 def resampled(

@@ -1,6 +1,6 @@
 """A cine stack's mask, with what is known of its quality."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from vndm.segmentation.checks import (
     coverage_findings,
     doubt_findings,
 )
+from vndm.segmentation.end_diastole import ed_phases, trigger_findings
 from vndm.segmentation.labels import CAVITY, Labels, on_even_grid, one_ventricle
 from vndm.segmentation.nifti import nifti_bytes
 from vndm.segmentation.stack import CineStack
 
 FIELD_OF_VIEW_MM = (80.0, 800.0)
 FEWEST_RINGS = 2
+OTHER_VOLUME = 1.12  # a ratio; masks of one heart differ by less, a basal slice included
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,12 @@ class CineMask:
 
 
 def segment(stack: CineStack) -> CineMask:
-    from vndm.segmentation.inference import predict  # torch is slow to load
+    """The mask at end-diastole. Raises `VndmError` if the stack shows no left ventricle."""
+    from vndm.segmentation.inference import (
+        cavity_areas,
+        find_heart,
+        predict,
+    )  # torch is slow to load
     from vndm.segmentation.network import load_network
 
     width_mm = (stack.spacing_mm[1:] * stack.images.shape[1:]).max()
@@ -53,14 +60,36 @@ def segment(stack: CineStack) -> CineMask:
             "human hearts. Check its pixel spacing, or draw the mask in another tool."
         )
     labels = np.zeros(stack.images.shape, np.uint8)
-    found = predict(load_network(), stack.images, stack.spacing_mm)
+    network, pixel_mm2, findings = load_network(), stack.spacing_mm[1:].prod(), []
+    window = find_heart(network, stack.images, stack.spacing_mm)
+    if window and len(stack.later):
+        cycle = np.stack([stack.images, *stack.later])
+        phases = ed_phases(
+            np.array([cavity_areas(network, one, window) for one in cycle]) * pixel_mm2
+        )
+        stack = replace(stack, images=cycle[phases, np.arange(len(phases))], later=())
+        findings = trigger_findings(phases, len(cycle))
+    found = predict(network, stack.images, window) if window else None
     if found:
-        labels[:, *found.box] = one_ventricle(found.shares, stack.spacing_mm[1:].prod())
+        labels[:, *found.box] = one_ventricle(found.shares, pixel_mm2)
     if not found or (labels == CAVITY).any(axis=(1, 2)).sum() < FEWEST_RINGS:
         raise VndmError(
             f"No left ventricle was found in the cine ({stack.name}). It must be a bright-blood "
             "short-axis stack. Pick another with --cine, or give a mask: vndm recover MASK SCAN."
         )
     doubt_mm = contour_doubt_mm(found.shares, labels[:, *found.box], stack.spacing_mm[1:])
-    findings = coverage_findings(labels, stack) + doubt_findings(doubt_mm)
+    findings += coverage_findings(labels, stack) + doubt_findings(doubt_mm)
     return CineMask(stack, labels, ERROR_PER_DOUBT * doubt_mm, findings)
+
+
+def disagreement(used: CineMask, other: CineMask) -> list[Finding]:
+    """A finding if the masks of two acquisitions of a stack differ in the cavity's volume."""
+    volumes = used.volume_ml(CAVITY), other.volume_ml(CAVITY)
+    if max(volumes) < OTHER_VOLUME * min(volumes):
+        return []
+    message = (
+        f"Two cines suit the tags by their headers, and disagree: the cavity has {volumes[0]:.0f} "
+        f"ml in {used.stack.name}, which is used, and {volumes[1]:.0f} ml in {other.stack.name}. "
+        "One may be under stress or after contrast. Pick the tags' own with --cine."
+    )
+    return [Finding("cines_disagree", "warning", message)]

@@ -11,7 +11,7 @@ from vndm.masks.formats.grids import MM_PER_UNIT, length_unit, voxel_spacing
 from vndm.masks.formats.nifti import read_nifti
 from vndm.masks.formats.sources import Source
 from vndm.masks.settings import MaskSettings
-from vndm.segmentation.stack import CineStack
+from vndm.segmentation.stack import CineStack, sampled_frames
 
 SUFFIXES = (".nii", ".nii.gz")
 LONGEST_STACK_MM = 400.0  # no chest is longer
@@ -22,11 +22,11 @@ GEOMETRY = (
 )
 
 
-def read_image(path: Path, settings: MaskSettings, frame: int = 0) -> CineStack:
+def read_image(path: Path, settings: MaskSettings, frame: int | None = None) -> CineStack:
     """The slices lie along the axis with the widest spacing."""
     volume = read_nifti(Source(path.parent, path.name), settings)
     frames = volume.values.reshape(*volume.values.shape[:3], -1)
-    if frame >= frames.shape[3]:
+    if frame is not None and frame >= frames.shape[3]:
         raise VndmError(f"{path} has frames 0 to {frames.shape[3] - 1}. Give --frame one of them.")
     spacing = voxel_spacing(volume.world_from_voxel) * MM_PER_UNIT[length_unit(volume, settings)]
     axis = int(
@@ -40,15 +40,16 @@ def read_image(path: Path, settings: MaskSettings, frame: int = 0) -> CineStack:
             f"{' x '.join(f'{mm:.3g}' for mm in spacing)} mm. Save it with the slices along the "
             "third axis, at their true spacing, and the frames along the fourth axis."
         )
-    images = np.nan_to_num(
-        np.moveaxis(frames[..., frame], axis, 0).astype(np.float32), posinf=0, neginf=0
-    )
+    phases = frames[..., sampled_frames(frames.shape[3], frames.shape[3], frame)]
+    cycle = np.moveaxis(phases, (3, axis), (0, 1)).astype(np.float32)
+    cycle = np.nan_to_num(cycle, posinf=0, neginf=0)
     header, stored = nib.Nifti1Header(), nib.load(path).header
     header.set_data_shape(frames.shape[:3])
     for key in GEOMETRY:
         header[key] = stored[key]  # type: ignore[index]
     spacing = np.array([spacing[axis], *np.delete(spacing, axis)])
-    return CineStack("the image", images, np.arange(len(images)), spacing, header, axis)
+    places = np.arange(cycle.shape[1])
+    return CineStack("the image", cycle[0], places, spacing, header, axis, cycle[1:])
 
 
 def nifti_bytes(values: np.ndarray, stack: CineStack, compressed: bool = True) -> bytes:

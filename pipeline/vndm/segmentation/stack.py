@@ -6,6 +6,14 @@ import nibabel as nib
 import numpy as np
 from jaxtyping import Float
 
+MOST_PHASES = 16
+
+
+def sampled_frames(frames: int, fewest: int, chosen: int | None) -> list[int]:
+    """The chosen frame, or else even phases of a slice's `frames`; no slice has under `fewest`."""
+    phases = min(fewest, MOST_PHASES)
+    return [chosen] if chosen is not None else [at * frames // phases for at in range(phases)]
+
 
 @dataclass(frozen=True)
 class CineStack:
@@ -17,6 +25,8 @@ class CineStack:
     spacing_mm: Float[np.ndarray, " 3"]  # of the grid's slices, rows and columns
     header: nib.Nifti1Header  # of the grid
     slice_axis: int = 2  # in the header's order
+    # Later phases of the cycle, evenly spaced, while it is open which one is end-diastole.
+    later: Float[np.ndarray, "phase slice row column"] | tuple[()] = ()
 
     @property
     def grid_slices(self) -> int:

@@ -36,9 +36,9 @@ log = logging.getLogger("vndm")
 
 def recover(
     mask: PathLike | SpatialImage | None = None,
-    tags: PathLike | None = None,
+    tags: PathLike | Sequence[PathLike] | None = None,
     *,
-    scan: PathLike | None = None,
+    scan: PathLike | Sequence[PathLike] | None = None,
     out: PathLike | None = None,
     points: PathLike | None = None,
     model: PathLike | None = None,
@@ -54,7 +54,7 @@ def recover(
 ) -> NewRecovery:
     """Recover a study, and write the result files to `out` if it is given.
 
-    `scan` is a folder or archive of tagged images, and `tags` that or a table of tracked tags.
+    `scan` is a folder or archive of images, or a list of them. `tags` is that, or a table of tags.
     `mask` is a path or a nibabel image. Without one, a mask in the scan's folder is used, or one is
     made from its short-axis cine, or else the wall is found in the tagged images. docs/python.md
     explains the rest. Raises `VndmError` for input that cannot be right.
@@ -62,33 +62,34 @@ def recover(
     if scan is not None and tags is not None:
         raise TypeError("recover() takes `scan` or `tags`, not both.")
     source = tags if scan is None else scan
-    if source is None and isinstance(mask, str | os.PathLike):
+    if source is None and isinstance(mask, str | os.PathLike | list | tuple):
         mask, source = None, mask
-    if source is None:
+    if not source:
         raise TypeError("recover() needs a scan, or a mask and a scan or table.")
-    source, series, cine = Path(source), as_terms(series, "series"), as_terms(cine, "cine")
+    parts = list(map(Path, [source] if isinstance(source, str | os.PathLike) else source))
+    series, cine = as_terms(series, "series"), as_terms(cine, "cine")
     settings = load_mask_settings(Path(params) if params else None)
     named = read_points(Path(points)) if points else None
     # These matrices are too small to gain from threads.
     with as_file(mask) as mask_file, threadpool_limits(1):
         if out is not None:
-            check_destination(Path(out), [Path(p) for p in (mask_file, source, points, model) if p])
-        mask_file = _given_mask(mask_file, source, settings, cine)
+            check_destination(Path(out), [Path(p) for p in (mask_file, *parts, points, model) if p])
+        mask_file = _given_mask(mask_file, parts, settings, cine)
         made = given = None
-        if is_scan(source):
-            images = _read_scan(source, series, model)
+        if len(parts) > 1 or is_scan(parts[0]):
+            images = _read_scan(parts, series, model)
             fitted, made = _fit_scan(
                 images, mask_file, settings, lps, rv_insertion, cine, keep_wall
             )
             given = mask_on_cine(images, fitted.wall) if mask_file else None
         else:
-            table = _read_table(source, series)
+            table = _read_table(parts[0], series)
             assert mask_file is not None
             wall = _wall_of_mask(mask_file, settings, lps, rv_insertion)
             fitted = fit_table(table, wall, mask_file, settings, Path(model) if model else None)
         result = analysed(fitted, named, rv_insertion, engineering, made)
     # A scan's folder is often named after the patient.
-    title = name or ("tagged scan" if fitted.films else source.name)
+    title = name or ("tagged scan" if fitted.films else parts[0].name)
     result = replace(result, given_on_cine=given, title=title)
     log_findings((one["level"], one["message"]) for one in result.summary["findings"])
     if out is not None:
@@ -101,7 +102,7 @@ def segment(
     out: PathLike | None = None,
     *,
     cine: Choice = None,
-    frame: int = 0,
+    frame: int | None = None,
     save_cine: PathLike | None = None,
     params: PathLike | None = None,
 ) -> nib.Nifti1Image:
@@ -123,14 +124,17 @@ def log_findings(findings: Iterable[tuple[str, str]]) -> None:
 
 
 def _given_mask(
-    mask: PathLike | None, tags: Path, settings: MaskSettings, cine: str | None
+    mask: PathLike | None, parts: list[Path], settings: MaskSettings, cine: str | None
 ) -> Path | None:
     """A user's mask always wins over the cine, even if it only lies among the scan's files."""
-    if mask is None and tags.exists() and not is_scan(tags):
-        raise VndmError(f"{tags} is no scan, and a table needs a mask: vndm recover MASK TABLE.")
-    if mask is None and holds_mask(tags, settings):
-        log.info("Using the mask that is among the scan's files")
-        mask = tags
+    for part in parts if mask is None else ():
+        if part.exists() and not is_scan(part):
+            raise VndmError(
+                f"{part} is no scan, and a table needs a mask: vndm recover MASK TABLE."
+            )
+        if mask is None and holds_mask(part, settings):
+            log.info("Using the mask that is among the scan's files")
+            mask = part
     if mask is not None and cine is not None:
         raise VndmError(
             "--cine picks the series to make a mask from, but there is a mask. Leave one out."
@@ -144,7 +148,7 @@ def _read_table(tags: Path, series: str | None) -> TagTable:
     return read_tags(tags)
 
 
-def _read_scan(tags: Path, series: str | None, model: PathLike | None) -> "Scan":
+def _read_scan(parts: list[Path], series: str | None, model: PathLike | None) -> "Scan":
     if model:
         raise VndmError(
             "--model works on a table of tags, not on images. Leave it out; or give it the "
@@ -153,7 +157,7 @@ def _read_scan(tags: Path, series: str | None, model: PathLike | None) -> "Scan"
     from vndm.scans.reading import read_scan  # a table needs no pydicom
 
     log.info("Reading the scan")
-    return read_scan(tags, series)
+    return read_scan(parts, series)
 
 
 def _wall_of_mask(

@@ -8,7 +8,7 @@ from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.masks.settings import MaskSettings
 from vndm.scans.series import Scan
-from vndm.segmentation.export import NoCineError, is_no_cine
+from vndm.scans.stacks import NoCineError, is_no_cine, stack_of_visit
 from vndm.study.from_cine import wall_from_cine
 from vndm.study.from_scan import aligned
 from vndm.study.from_tags import wall_from_tags
@@ -28,7 +28,8 @@ def wall_without_mask(
     if is_no_cine(cine):
         return wall_from_tags(scan, lps), MaskAlignment.exact(), None
     try:
-        wall, made = wall_from_cine(scan, cine, settings, lps)
+        stack = stack_of_visit(scan, cine)
+        wall, made = wall_from_cine(stack, settings, lps)
     except VndmError as error:
         if cine:
             raise
@@ -37,7 +38,7 @@ def wall_without_mask(
     alignment = aligned(scan, wall)
     faults = [one.message for one in wall.findings + alignment.findings if one.level == "serious"]
     if faults and not cine:
-        causes = [one.message for one in wall.findings if one.code == "cine_not_parallel"]
+        causes = [one.message for one in stack.findings if one.message not in faults]
         try:
             return _from_tags(scan, lps, causes + faults), MaskAlignment.exact(), None
         except VndmError:

@@ -1,6 +1,7 @@
 """A study that comes with no mask, and gets one from its cine."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,13 +12,24 @@ from scipy import ndimage
 from vndm.core.errors import VndmError
 from vndm.masks.cohorts.finder import NoMaskError, find_mask
 from vndm.masks.settings import MaskSettings
+from vndm.scans.sources import holds_images
 from vndm.study.wall import StudyWall, fit_wall, temporary_mask
 
 if TYPE_CHECKING:
     from vndm.scans.series import Scan
+    from vndm.scans.stacks import StackChoice
     from vndm.segmentation.mask import CineMask
 
 log = logging.getLogger("vndm")
+
+
+def is_part_of_scan(path: Path, settings: MaskSettings) -> bool:
+    """Whether it is a folder or archive that holds images and no mask."""
+    try:
+        find_mask(path, settings)
+    except NoMaskError:
+        return holds_images(path)
+    return False
 
 
 def holds_mask(scan: Path, settings: MaskSettings) -> bool:
@@ -28,18 +40,20 @@ def holds_mask(scan: Path, settings: MaskSettings) -> bool:
 
 
 def wall_from_cine(
-    scan: "Scan", choice: str | None, settings: MaskSettings, lps: bool
+    choice: "StackChoice", settings: MaskSettings, lps: bool
 ) -> tuple[StudyWall, "CineMask"]:
     """The wall of the mask that the network draws on the scan's cine, and that mask."""
     # A study with a mask need not load these.
-    from vndm.segmentation.export import cines_for_mask, read_stack
-    from vndm.segmentation.mask import segment
+    from vndm.segmentation.export import read_stack
+    from vndm.segmentation.mask import disagreement, segment
 
-    slices, findings = cines_for_mask(scan, choice)
-    stack = read_stack(slices)
-    log.info("Making the mask from the cine, %s", stack.name)
-    mask = segment(stack)
-    mask = replace(mask, findings=findings + mask.findings)
+    log.info("Making the mask from the cine, %s, which is %s", choice.name, choice.reason)
+    mask = segment(read_stack(choice.slices))
+    findings = choice.findings + mask.findings
+    with suppress(VndmError):  # a stack that shows no ventricle is no alternative
+        if choice.alternative:
+            findings += disagreement(mask, segment(read_stack(choice.alternative)))
+    mask = replace(mask, findings=findings)
     wall = _wall_of(mask, settings, lps)
     # The contours' own error comes on top of what the slices' thickness leaves open.
     sd_mm = float(np.hypot(wall.placement.surface_sd_mm, mask.sd_mm / wall.scale))
@@ -51,12 +65,13 @@ def mask_on_cine(scan: "Scan", wall: StudyWall) -> "CineMask | None":
     """The user's mask on the first frame of the scan's short-axis cine, if it has one."""
     if not scan.cines or not (ventricle := wall.ventricle):
         return None
-    from vndm.segmentation.export import read_export
+    from vndm.scans.stacks import choose_stack
+    from vndm.segmentation.export import read_stack
     from vndm.segmentation.labels import CAVITY, RV, WALL
     from vndm.segmentation.mask import CineMask
 
     try:
-        stack = read_export(scan.cines)
+        stack = read_stack(choose_stack(scan.cines, tagged=scan.tagged_cines).slices, frame=0)
     except VndmError:  # the result does not depend on the cine
         return None
     given = np.select([ventricle.cavity, ventricle.solid, ventricle.rv], [CAVITY, WALL, RV])

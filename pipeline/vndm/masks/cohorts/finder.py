@@ -97,5 +97,5 @@ def _only_mask(root: Path, settings: MaskSettings) -> Source:
         return masks[0] if is_mask_file(name) else Source(root, "the DICOM mask", private_name=name)
     raise NoMaskError(
         f"{root} has no ED mask. Add it, or give its own path; in a cohort, with --mask or in a "
-        "manifest. If it is a part of the scan, put all parts in one folder and give that alone."
+        "manifest."
     )
