@@ -10,7 +10,9 @@ import sys
 import threading
 import time
 import unicodedata
+import zipfile
 from dataclasses import replace
+from itertools import product
 
 import distributed
 import numpy as np
@@ -250,11 +252,36 @@ def test_a_manifests_settings_are_read_however_spelt_and_a_total_is_no_subject(t
     assert len(list_subjects(tmp_path / "list.csv", None, tmp_path / "out")) == 2
 
 
-def test_biobanks_fields_are_not_taken_for_subjects(tmp_path):
-    (tmp_path / "20211").mkdir()
-    (tmp_path / "20211/1000001_20211_2_0.zip").touch()
-    with pytest.raises(VndmError, match="a subfolder per field"):
-        list_subjects(tmp_path, None, tmp_path / "out")
+def download(root, layout):
+    for person, field, visit in product((1000001, 1000002), (20208, 20209, 20211), (2, 3)):
+        if (person, visit) != (1000002, 3):
+            folder = root / layout.format(person=person, field=field)
+            folder.mkdir(exist_ok=True)
+            zipfile.ZipFile(folder / f"{person}_{field}_{visit}_0.zip", "w").close()
+
+
+@pytest.mark.parametrize("layout", ["", "{field}", "batch", "{person}"])
+def test_a_biobank_download_is_grouped_by_participant_and_visit(tmp_path, layout):
+    download(tmp_path, layout)
+    first, second, third = list_subjects(tmp_path, None, tmp_path / "out")
+    assert (second.name, second.subject, second.visit) == ("1000001_3", "1000001", "3")
+    assert third.name == ("1000002" if layout == "{person}" else "1000002_2")
+    parts = find_inputs(first, Patterns()).source
+    assert [path.name for path in parts] == [f"1000001_{field}_2_0.zip" for field in (20209, 20211)]
+
+
+def test_a_manifest_picks_from_a_biobank_download(tmp_path):
+    download(tmp_path, "{field}")
+    (tmp_path / "list.csv").write_text("subject,visit\n1000001,3.0\n1000002,")
+    for subject, visit in zip(
+        list_subjects(tmp_path / "list.csv", None, tmp_path / "out"), "32", strict=True
+    ):
+        assert (
+            find_inputs(subject, Patterns()).source[1].name == f"{subject.name}_20211_{visit}_0.zip"
+        )
+    (tmp_path / "list.csv").write_text("subject\n1000001")
+    with pytest.raises(VndmError, match="visits 2 and 3"):
+        find_inputs(*list_subjects(tmp_path / "list.csv", None, tmp_path / "out"), Patterns())
 
 
 @pytest.mark.parametrize("above", ["sep=;\n", "Our study, 2026\n\n"])

@@ -52,7 +52,14 @@ def find_inputs(subject: CohortSubject, patterns: Patterns) -> Inputs:
             )
     if len({named[column] for column in ("scan", "tags") if column in named}) > 1:
         raise VndmError("The manifest gives both 'scan' and 'tags'. Leave one of them empty.")
-    tags = named.get("scan") or named.get("tags")
+    tags, more = named.get("scan") or named.get("tags"), list[Path]()
+    if not tags and subject.downloaded:
+        if len(subject.downloaded) > 1:
+            raise VndmError(
+                f"The download has visits {' and '.join(subject.downloaded)} of this participant. "
+                "Give each a row of the manifest, with a column `visit`."
+            )
+        ((tags, *more),) = subject.downloaded.values()
     if not tags and not folder.is_dir():
         raise VndmError(f"{folder} is not a folder. Add it, or name the files in a manifest.")
     try:
@@ -64,11 +71,11 @@ def find_inputs(subject: CohortSubject, patterns: Patterns) -> Inputs:
             raise
     tags = tags or _find_tags(folder, patterns.tags, mask_files)
     options = _options(given)
-    watched = [*mask_files, tags]
+    watched = [*mask_files, tags, *more]
     if (points := named.get("points", folder / "points.csv")).is_file():
         options["points"] = points
         watched.append(points)
-    return Inputs(mask, tags, options, watched)
+    return Inputs(mask, tags, options, watched, tuple(more))
 
 
 def _as_on_disk(root: Path, written: str) -> Path:

@@ -11,3 +11,9 @@ class Inputs:
     tags: Path
     options: dict[str, Any]  # further keywords of `recover`
     watched: list[Path]  # every file and folder that the result depends on
+    more: tuple[Path, ...] = ()  # further parts of the scan
+
+    @property
+    def source(self) -> Path | list[Path]:
+        """What `recover` takes as its `tags`."""
+        return [self.tags, *self.more] if self.more else self.tags

@@ -24,7 +24,7 @@ Recover = Callable[..., Any]
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def recover_study(mask: Path | None, tags: Path, out: Path, **options: Any) -> None:
+def recover_study(mask: Path | None, tags: Path | list[Path], out: Path, **options: Any) -> None:
     from vndm.study.api import recover  # only workers need to load it
 
     recover(mask, tags, out=out, name=out.name, **options)
@@ -57,7 +57,7 @@ class Job:
 
     def recipe(self) -> str:
         """All that the result depends on but the files' bytes. A cohort may be moved."""
-        chosen = {"mask": self.inputs.mask, "tags": self.inputs.tags} | self.options
+        chosen = {"mask": self.inputs.mask, "tags": self.inputs.source} | self.options
         return digest(self.code, json.dumps(chosen, sort_keys=True, default=lambda p: p.name))
 
     def file_times(self) -> str:
@@ -112,7 +112,7 @@ def _recover(job: Job) -> Outcome | None:
     except FileExistsError:  # Dask would hand it to one worker after another: `allowed-failures`
         return None
     before = Outcome("", job.file_times(), job.contents())
-    job.recover(job.inputs.mask, job.inputs.tags, out=job.out, **job.options)
+    job.recover(job.inputs.mask, job.inputs.source, out=job.out, **job.options)
     if job.file_times() != before.file_times:
         raise VndmError("Its files changed while it was being recovered. Run the command again.")
     return replace(before, sizes=sizes_in(job.out))

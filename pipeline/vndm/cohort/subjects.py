@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from vndm.cohort.biobank import Download, find_download
 from vndm.core.errors import VndmError
 from vndm.tags.sheets import Rows, readings
 
@@ -24,6 +25,7 @@ class CohortSubject:
     own_columns: dict[str, str] = field(default_factory=dict)
     person: str = ""  # the manifest's `subject`, where that has several visits
     by_visit: bool = False  # the manifest names some subject twice
+    downloaded: dict[str, tuple[Path, ...]] = field(default_factory=dict)  # archives, by visit
 
     @property
     def subject(self) -> str:
@@ -46,7 +48,14 @@ def list_subjects(source: Path, manifest: Path | None, out: Path) -> list[Cohort
         source, manifest = source.parent, source
     if not source.is_dir():
         raise VndmError(f"{source} is not a folder. Give the folder that holds the subjects.")
-    subjects = _from_manifest(manifest, source) if manifest else _from_folders(source, out)
+    download = find_download(source)
+    if manifest:
+        subjects = [
+            replace(one, downloaded=download.of_participant(one.subject, one.visit))
+            for one in _from_manifest(manifest, source)
+        ]
+    else:
+        subjects = _from_folders(source, out, download)
     # Each name becomes a folder, and some file systems ignore case.
     for name, count in Counter(folded(one.name) for one in subjects).most_common(1):
         if count > 1:
@@ -61,7 +70,8 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _from_folders(root: Path, out: Path) -> list[CohortSubject]:
+def _from_folders(root: Path, out: Path, download: Download) -> list[CohortSubject]:
+    """A subject for each subfolder, and for each visit in a UK Biobank download."""
     folders = [
         path
         for path in sorted(root.iterdir())
@@ -69,19 +79,19 @@ def _from_folders(root: Path, out: Path) -> list[CohortSubject]:
         and (path.is_dir() or not path.exists())  # a broken link is a subject gone missing
         and not out.resolve().is_relative_to(path.resolve())
         and not (path / ".cohort").is_dir()  # the results of another run
+        and path not in download.folders
     ]
-    if not folders:
+    if not folders and not download.visits:
         raise VndmError(
             f"{root} has no subfolders. Put each subject's mask and scan or table in a subfolder "
             "of its own, or give a --manifest."
         )
-    for folder in folders:
-        if folder.name.isdecimal() and any(folder.glob(f"*_{folder.name}_[0-9]_[0-9]*.zip")):
-            raise VndmError(
-                f"{root} has a subfolder per field, as UK Biobank's downloads do, and not per "
-                "subject. Give the ZIP files of each participant's visit a subfolder of their own."
-            )
-    return [CohortSubject(folder.name, root) for folder in folders]
+    visits = [
+        CohortSubject(f"{person}_{visit}", root, {}, {VISIT: visit}, person, True, {visit: parts})
+        for (person, visit), parts in download.visits.items()
+    ]
+    columns = {VISIT: ""} if visits else {}
+    return visits + [CohortSubject(folder.name, root, {}, columns) for folder in folders]
 
 
 def _from_manifest(path: Path, root: Path) -> list[CohortSubject]:
