@@ -1,6 +1,6 @@
 """The registration of a mask to a tagged scan's early images, before any motion is fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -33,6 +33,7 @@ LEAST_LOG_RATIO = 2.0  # a series; a mask that only grazes the images can agree 
 SEARCH_STEP_MM = 10.0
 AROUND_MASK_MM = 28.0  # where an alternative mask's wall, or the RV, may lie
 RV_LOG_LIKELIHOOD = 30.0  # for an RV that lies wholly on blood
+FAR_SHIFT_MM = 5.0
 EARLY_DESCENT_MM = 5.0  # so much of an offset along the axis may be the beat's own
 FAULTY_SD_MM = 2.0  # of the surfaces of a mask that fits poorly
 
@@ -52,6 +53,8 @@ class MaskAlignment:
     agreement: float  # the share of the wall that looks tagged, less that of the cavity
     added_sd_mm: float  # what the misfit adds, in quadrature, to the error of the mask's surfaces
     findings: list[Finding]
+    # Each series' own shift, by its number, where that is beyond the reach of the fit's borders.
+    far_shifts: dict[int, Vector] = field(default_factory=dict)
 
     @classmethod
     def exact(cls) -> "MaskAlignment":
@@ -86,7 +89,8 @@ def align_mask(
     faults = mask_faults(placement, samples, pose, IMAGE_PRIOR, rv_score)
     offset = clear_offset(gauge, samples, pose, IMAGE_PRIOR)
     offset[2] *= abs(offset[2]) > EARLY_DESCENT_MM
-    return MaskAlignment(offset, agreement, FAULTY_SD_MM * bool(faults), faults)
+    far = {n: one for n, one in enumerate(pose.shifts) if np.linalg.norm(one) > FAR_SHIFT_MM}
+    return MaskAlignment(offset, agreement, FAULTY_SD_MM * bool(faults), faults, far)
 
 
 def _registered(gauge: WallGauge, samples: Samples) -> Pose:

@@ -80,7 +80,9 @@ def fit_scan(scan: Scan, wall: StudyWall, alignment: MaskAlignment, keep_wall: b
     log.info("Fitting the motion to %d images", sum(len(view.times_ms) for view in views))
     surface_sd_mm = float(np.hypot(placement.surface_sd_mm, alignment.added_sd_mm))
     held = keep_wall or any(finding.level == "serious" for finding in alignment.findings)
-    start = WallEstimate.of_mask(placement.ed, WallPrior(surface_sd_mm), held, alignment.offset_mm)
+    far = {scan.tagged[n].series.name: one for n, one in alignment.far_shifts.items()}
+    shifts = np.array([alignment.offset_mm + far.get(view.name, 0) for view in views])
+    start = WallEstimate.of_mask(placement.ed, WallPrior(surface_sd_mm), held, shifts)
     fit = fit_images(start, views, TagFitSettings())
     log.info("Measuring the tags in each image")
     fitted = _described(fit, wall, findings)

@@ -52,7 +52,7 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
     if not has_long_axis and len({view.plane for view in views}) <= FEW_LEVELS:
         first = settings = settings.model_copy(update={"rings": COARSE_BASIS["rings"]})
     reference = Reference.of(ed, first)
-    shifts = np.tile(wall.offset_mm, (len(views), 1))
+    shifts = np.broadcast_to(wall.rough_shifts, (len(views), 3)).copy()
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
     solver = Solver(reference, term.timeline, settings, has_long_axis)
     total = len(OPENING) + len(CLOSING) + 4

@@ -13,7 +13,7 @@ from vndm.alignment.surfaces import (
     offsets_of,
     wall_between,
 )
-from vndm.core.arrays import Vector, Wall, dot
+from vndm.core.arrays import Points, Wall, dot
 from vndm.fit.model.reference import Reference
 from vndm.fit.model.solver import Solver
 from vndm.fit.pixels.borders import REACH_MM, measure_borders
@@ -33,13 +33,13 @@ class WallEstimate:
     seen: Offsets
     used: Offsets  # of the wall that the motion is on
     sd_mm: float  # of the mid-wall that is seen
-    offset_mm: Vector  # the mean of the shifts' prior: the images' rough offset from the mask
+    rough_shifts: Points  # the means of the shifts' prior, from the mask's registration
 
     @classmethod
-    def of_mask(cls, ed: Wall, prior: WallPrior, held: bool, offset_mm: Vector) -> "WallEstimate":
+    def of_mask(cls, ed: Wall, prior: WallPrior, held: bool, shifts: Points) -> "WallEstimate":
         """The estimate before any image is seen."""
         zero = np.zeros((2, *ed.shape[1:3]))
-        return cls(SurfaceModes.of(ed), prior, held, zero, zero, prior.smooth, offset_mm)
+        return cls(SurfaceModes.of(ed), prior, held, zero, zero, prior.smooth, shifts)
 
 
 def place(
@@ -52,11 +52,11 @@ def place(
     if not len(borders.series):
         return term, solver, wall
     outward = wall.used[borders.surface, *wall.modes.nearest(borders.place, borders.surface)]
-    shifts = term.shift[borders.series] - wall.offset_mm
+    shifts = (term.shift - wall.rough_shifts)[borders.series]
     origin = dot(borders.inward, shifts) + (1 - 2 * borders.surface) * outward
     borders, mask = replace(borders, origin_mm=origin), wall.modes.ed
     layout = estimate_layout(borders, wall.modes, len(term.shift), wall.prior)
-    term.breath_holds.reset_shifts(layout.shifts + wall.offset_mm, layout.shift_covariance)
+    term.breath_holds.reset_shifts(layout.shifts + wall.rough_shifts, layout.shift_covariance)
     before, depths = depths_of(mask, wall.used), depths_of(mask, layout.offsets)
     wall = replace(wall, seen=offsets_of(mask, depths), sd_mm=layout.sd_mm)
     if wall.held:

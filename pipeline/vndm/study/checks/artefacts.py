@@ -140,9 +140,13 @@ def arrhythmia_findings(fit: "ImageFit") -> list[Finding]:
         return []
     weakest, strongest = (fit.stack.views[n].name for n in (gain.argmin(), gain.argmax()))
     low, high = (1 + np.array([gain.min(), gain.max()])) / (1 + gain.mean())
+    differ = bool(high - low > 0.02)  # or only their lengths do
+    strengths = (
+        f"from {low:.0%} of the mean contraction in {weakest} to {high:.0%} in {strongest}, "
+    )
     message = (
-        f"The beats differ between series, as in an arrhythmia: from {low:.0%} of the mean "
-        f"contraction in {weakest} to {high:.0%} in {strongest}, with an sd of {pace.std():.0%} in "
-        "the length of systole. The result is the mean beat, and its intervals allow for this."
+        f"The beats differ between series, as in an arrhythmia: {strengths * differ}"
+        f"with an sd of {pace.std():.0%} in the length of systole. The result is the mean beat, "
+        "and its intervals allow for this."
     )
     return [Finding("arrhythmia", "warning", message)]
