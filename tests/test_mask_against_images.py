@@ -48,6 +48,8 @@ def spoiled(fault, labels, affine):
         affine = affine @ np.diag([1, 1, 0.78 if fault == "gap lost" else 1.25, 1])
     elif fault == "no apex":
         labels[..., : filled[len(filled) // 3]] = 0
+    elif fault == "only the base":
+        labels[..., : filled[len(filled) // 2]] = 0
     elif fault == "no base":
         labels[..., filled[-3] :] = 0
     elif fault == "upside down":
@@ -78,6 +80,7 @@ def test_a_wall_that_only_looks_thinner_or_thicker_than_the_masks_is_no_fault(sc
         ("gap lost", "mask_stretched"),
         ("too long", "mask_stretched"),
         ("no apex", "mask_lacks_apex mask_stretched"),
+        ("only the base", "mask_lacks_apex"),
         ("no base", "mask_lacks_base"),
         ("upside down", "mask_mirrored mask_turned"),
         ("ten slices away", "mask_off_images"),

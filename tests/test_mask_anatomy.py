@@ -26,6 +26,7 @@ from tests.mask_files import (
 )
 from vndm.core.arrays import transform
 from vndm.core.errors import SubjectError
+from vndm.geometry.planes import USUAL_LONG_AXIS_RAS
 from vndm.masks.anatomy.clouds import prepare_subject, read_clouds
 from vndm.masks.anatomy.shifts import slice_shifts
 from vndm.masks.check import check_cohort, check_subject
@@ -381,3 +382,14 @@ def test_real_masks_get_no_serious_finding(real_data):
 def test_real_masks_stored_in_other_ways(real_data, case, volumes):
     found = row(real_data / "cases" / case / "masks")
     assert [found[key] for key in ("edv_ml", "esv_ml", "wall_ml")] == pytest.approx(volumes, 0.02)
+
+
+def test_a_stack_that_is_widest_where_its_apex_was_cut_keeps_its_base(tmp_path):
+    radius = np.hypot(*np.indices((70, 70)) - 35)[..., None] / np.linspace(1.06, 1, 6)
+    labels = np.pad(np.select([radius < 16, radius < 22], [1, 2]), [(0, 0), (0, 0), (1, 1)])
+    affine = np.eye(4)
+    affine[:3, :3] = Rotation.align_vectors(-USUAL_LONG_AXIS_RAS, [0, 0, 1])[0].as_matrix()
+    affine = affine * [1.5, 1.5, 9, 1]
+    affine[:3, 3] = 30, -20, 11
+    anatomy = read_one(tmp_path, image(labels.astype("u1"), affine))[1]
+    assert anatomy.heart_from_world[2, :3] @ USUAL_LONG_AXIS_RAS < -0.9

@@ -47,7 +47,10 @@ def mask_faults(
     adds for registered samples.
     """
     gauge = placement.gauge
-    freest = refine(gauge, samples, null, prior.widened(FAULT_SD_FACTOR, *TERMS[3:]))
+    # A missing apex is out of a local search's reach, so longer ones are tried as starts.
+    longer = (replace(null, common=null.common + terms(apex=mm)) for mm in range(0, 40, 8))
+    start = min(longer, key=lambda pose: blurred_cost(gauge, samples, pose))
+    freest = refine(gauge, samples, start, prior.widened(FAULT_SD_FACTOR, *TERMS[3:]))
     misfit = null.cost - freest.cost
     # A reoriented mask is registered wrongly, so also start from a zero offset.
     offsets = [null.offset_mm] + [np.zeros(3)] * (misfit > SERIOUS_LOG_RATIO)
@@ -58,7 +61,8 @@ def mask_faults(
     ]
     for term, sign in FAULTS.items() if misfit > WARNING_LOG_RATIO else ():
         if np.linalg.norm(freest[term]) > prior.sd_mm[term == TERMS][0]:
-            found = refine(gauge, samples, null, prior.widened(FAULT_SD_FACTOR, term))
+            first = start if term == "apex" else null
+            found = refine(gauge, samples, first, prior.widened(FAULT_SD_FACTOR, term))
             if sign * found[term][0] >= 0:
                 alternatives.append(
                     (null.cost - found.cost, _fault_finding(term, found, gauge, placement.scale))
@@ -167,7 +171,10 @@ def _fault_finding(term: str, pose: Pose, gauge: WallGauge, scale: float) -> Fin
             )
             return Finding("mask_stretched", "serious", message)
         case "apex":
-            message = f"{found} extended at the apex. Add the apical slices; check their spacing."
+            message = (
+                "The mask is shorter than the tagged wall, and fits it best when extended at the "
+                "apex. Add the apical slices; check their spacing."
+            )
             return Finding("mask_lacks_apex", "serious", message)
         case "base":
             message = (

@@ -10,14 +10,14 @@ from vndm.core.arrays import Vector, transform, unit
 from vndm.core.errors import SubjectError
 from vndm.core.findings import Finding
 from vndm.geometry.mesh import ring_angles
-from vndm.geometry.planes import perpendiculars
+from vndm.geometry.planes import USUAL_LONG_AXIS_RAS, perpendiculars
 from vndm.geometry.surfaces import Surfaces
 from vndm.masks.anatomy.shifts import slice_shifts
 from vndm.masks.anatomy.ventricle import Ventricle
 from vndm.masks.settings import MaskSettings
 
 RAYS = 120
-UNCLEAR_WIDENING = 0.02
+UNCLEAR_WIDENING, ORIENTATION_WEIGHT = 0.02, 0.08  # a whole heart widens by about 0.2
 RAY_STEP_MM = 0.25
 ANGLES = ring_angles(RAYS)
 SPOKES = np.stack([np.cos(ANGLES), np.sin(ANGLES)], axis=1)
@@ -105,7 +105,9 @@ def _towards_base(ventricle: Ventricle, axis: int, settings: MaskSettings) -> Ve
             "apical slices are missing, add them; otherwise set preprocess.masks.apex to "
             "first_slice or last_slice."
         )
-    return normal * np.sign(widening)
+    # Without its apex a heart may be widest at the cut, so a true header's orientation counts too.
+    usual = ventricle.oriented * float(normal @ USUAL_LONG_AXIS_RAS)
+    return normal * np.sign(widening - ORIENTATION_WEIGHT * usual)
 
 
 def _slices(ventricle: Ventricle, stack_from_world: np.ndarray) -> list[Slice]:
