@@ -129,6 +129,7 @@ stages:
       - pipeline/vndm/paper/networks
       - pipeline/vndm/paper/params.py
       - pipeline/vndm/paper/runs.py
+      - pipeline/vndm/paper/training
       - pipeline/vndm/paper/tuning.py
       - pipeline/vndm/simulation
       - pipeline/vndm/tags
@@ -204,9 +205,12 @@ stages:
       - pipeline/vndm/analysis
       - pipeline/vndm/core
       - pipeline/vndm/geometry
+      - pipeline/vndm/paper/networks
       - pipeline/vndm/paper/params.py
       - pipeline/vndm/paper/results
       - pipeline/vndm/paper/runs.py
+      - pipeline/vndm/paper/settings.py
+      - pipeline/vndm/paper/training
       - pipeline/vndm/paper/tuning.py
       - pipeline/vndm/simulation
       - pipeline/vndm/tags
@@ -279,6 +283,7 @@ stages:
         - pipeline/vndm/paper/baselines
         - pipeline/vndm/paper/networks
         - pipeline/vndm/paper/params.py
+        - pipeline/vndm/paper/study_files.py
         - pipeline/vndm/reporting
         - pipeline/vndm/scans
         - pipeline/vndm/segmentation

@@ -51,7 +51,8 @@ def test_stage_dependencies_are_the_imports():
         ("study/api.py", "recover", "phantom train evaluate"),
         ("reporting/page/wall.js", "recover", "train evaluate"),
         ("scans/pixels.py", "recover", "train evaluate"),
-        ("paper/training/trainer.py", "train", "phantom preprocess fit synthesize clip rollout"),
+        ("paper/training/trainer.py", "train", "phantom preprocess fit synthesize clip"),
+        ("paper/study_files.py", "recover", "train evaluate"),
         ("paper/networks/inference.py", "recover rollout", "clip"),
     ],
 )

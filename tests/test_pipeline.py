@@ -10,12 +10,14 @@ import subprocess
 import sys
 import time
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 import torch
 
 from tests.helpers import ROOT, TINY, edit_params, environment, make_tiny, run
+from vndm.core.code import LIBRARY, used_files
 from vndm.core.records import read_record, write_record
 
 
@@ -43,6 +45,8 @@ def installed(tmp_path_factory):
     )
     (packages,) = folder.glob("env/lib/*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    shutil.copy(ROOT / "tests/tracer.py", packages)
+    (packages / "tracer.pth").write_text("import tracer")
     env = environment(f"{folder / 'env/bin'}{os.pathsep}{Path(sys.executable).parent}")
     env.pop("PYTHONPATH", None)
     assert str(packages) in run(
@@ -56,8 +60,19 @@ def finished(installed, tmp_path_factory):
     folder = tmp_path_factory.mktemp("user") / "my workspace"
     run(folder.parent, "vndm", "init", folder, env=installed)
     make_tiny(folder, baselines=["still"])
-    run(folder, "dvc", "repro", env=installed)
+    run(folder, "dvc", "repro", env=installed | {"VNDM_TRACE": str(folder.parent / "trace.txt")})
     return folder
+
+
+def traced_stages(trace):
+    """The stages in the trace, which must depend on every file whose functions they ran."""
+    ran = defaultdict(set)
+    for stage, file in map(str.split, trace.read_text().splitlines()):
+        ran[stage].add(LIBRARY / file)
+    del ran["library"]  # it always runs
+    for stage, files in ran.items():
+        assert files - set(used_files([ROOT / f"stages/{stage}.py"])) == set(), stage
+    return set(ran)
 
 
 @pytest.fixture
@@ -87,6 +102,11 @@ def test_outputs(dvc):
     assert re.search(r"methods/vndm.json +\d", dvc("metrics", "show"))
     assert "cue_neighbours" in dvc("params", "diff")
     assert len(list((dvc.folder / "metrics/figures").iterdir())) == 7
+
+
+def test_each_stage_depends_on_all_the_code_that_it_runs(finished):
+    scripts = {file.stem for file in (ROOT / "stages").glob("[a-z]*.py")}
+    assert traced_stages(finished.parent / "trace.txt") == scripts - {"library", "recover"}
 
 
 def test_data_is_stored_once_and_read_only(finished):
@@ -219,11 +239,13 @@ def test_bad_params_stop_before_any_work(dvc):
     assert "train.stride" in output and stages_run(output) == {"phantom"}
 
 
-def test_a_study_with_a_trained_model_is_a_cached_stage(dvc, installed):
+def test_a_study_with_a_trained_model_is_a_cached_stage(dvc, installed, tmp_path):
     run(dvc.folder, "vndm", "example", "scan", env=installed)
     shutil.copy(dvc.folder / "data/train/vndm/model.pt", dvc.folder / "scan")
     edit_params(dvc.folder, {"studies": {"first": {"dir": "scan", "model": "model.pt"}}})
-    assert stages_run(dvc("repro")) == {"recover@first"}
+    traced = installed | {"VNDM_TRACE": str(tmp_path / "trace.txt")}
+    assert stages_run(run(dvc.folder, "dvc", "repro", env=traced)) == {"recover@first"}
+    assert traced_stages(tmp_path / "trace.txt") == {"recover"}
     summary = json.loads((dvc.folder / "data/recover/first/summary.json").read_text())
     assert summary["method"] == "vndm_refined" and "clip.tags: grid" in summary["warnings"][0]
     assert not stages_run(dvc("repro"))

@@ -4,6 +4,8 @@ A script uses the parts of the modules that it imports, directly or through othe
 """
 
 import ast
+import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
@@ -11,8 +13,9 @@ from pathlib import Path
 from vndm.core.files import digest, is_litter
 
 LIBRARY = Path(__file__).resolve().parents[1]
-# It imports every part's settings to check params.yaml, but a result needs only its own parts'.
+# It imports every part's settings to check params.yaml, but a result needs only those it reads.
 JOINS_SETTINGS = "paper/params.py"
+_SECTION = re.compile(r"params(?:\(\))?\.(\w+)")
 
 
 def module_file(module: str, library: Path = LIBRARY) -> Path | None:
@@ -64,13 +67,52 @@ def _statements(node: ast.AST) -> Iterator[ast.AST]:
             yield from _statements(inner)
 
 
+def _settings_read(file: Path, library: Path) -> set[Path]:
+    """The files that define the sections of params.yaml which this one reads."""
+    read = set(_SECTION.findall(file.read_text(encoding="utf-8")))
+    if not read:
+        return set()
+    modules = _modules_of_sections((library / JOINS_SETTINGS).read_bytes())
+    files = (module_file(module, library) for name in read for module in modules.get(name, ()))
+    return set(filter(None, files))
+
+
+@cache
+def _modules_of_sections(source: bytes) -> dict[str, set[str]]:
+    """For each field and method of `Params`, the modules whose names go into its value."""
+    homes, tree = {name: module for module, name in _imports(source)}, ast.parse(source)
+    values = defaultdict[str, list[ast.AST]](list)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Params":
+            for keyword in node.keywords:
+                values[str(keyword.arg)].append(keyword.value)
+        elif isinstance(node, ast.ClassDef) and node.name == "Params":
+            for member in node.body:
+                if isinstance(member, ast.AnnAssign):
+                    values[ast.unparse(member.target)].append(member.annotation)
+                elif isinstance(member, ast.FunctionDef):
+                    values[member.name].append(member)
+
+    def modules(name: str) -> set[str]:
+        """Those of one member, and of the fields that it reads."""
+        found = set[str]()
+        for node in (inner for value in values.get(name, ()) for inner in ast.walk(value)):
+            if isinstance(node, ast.Name) and node.id in homes:
+                found.add(homes[node.id])
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self":
+                found |= modules(node.attr)
+        return found
+
+    return {name: modules(name) for name in values}
+
+
 def used_parts(scripts: Iterable[Path], library: Path = LIBRARY) -> list[str]:
     """Every stage uses some of `paper`, so each of its folders and modules counts as a part."""
     reached, waiting = set[Path](), set(scripts)
     while waiting:
         reached.add(file := waiting.pop())
         if file != library / JOINS_SETTINGS:
-            waiting |= imported_files(file, library) - reached
+            waiting |= (imported_files(file, library) | _settings_read(file, library)) - reached
     paths = (file.relative_to(library).parts for file in reached if library in file.parents)
     parts = {"/".join(path[: 2 if path[0] == "paper" else 1]) for path in paths}
     return sorted(part for part in parts if not part.endswith("__init__.py"))
