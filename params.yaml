@@ -196,7 +196,7 @@ baseline:
     particle_stride: [2, 3]      # every n-th ring and longitude is a particle
     kernel_neighbours: [24, 40]  # particles within the kernel's radius
     stiffness: [3.0, 0.7, 12.0, 50.0]  # of the Laplacian editing
-    along_lines: [true, false]   # tags slide along their material lines, or pull in their plane
+    along_lines: [true, false]   # tags slide along their material lines, or act in their plane
     iterations: 3
   mdm_in_plane:                  # the paper's baseline: `mdm` with along_lines false
     particle_stride: [2, 3]

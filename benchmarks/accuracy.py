@@ -14,7 +14,7 @@ import pandas as pd
 
 import vndm
 from benchmarks.scoring import largest_shift_mm, path_error_mm, show, strain_scores
-from vndm.analysis.function import Function, analyse
+from vndm.analysis.function import CardiacMeasures, analyse
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.work import in_parallel
 from vndm.fit.model.reference import Reference
@@ -40,7 +40,7 @@ CONDITIONS: dict[str, tuple[tuple[float, float], dict[str, float] | Protocol]] =
 SEGMENT_RADIUS_MM, MID_LEVEL = 15.0, 1.3
 
 
-def recovered(study: SimulatedStudy, condition: str) -> tuple[StudyResult, Function, float]:
+def recovered(study: SimulatedStudy, condition: str) -> tuple[StudyResult, CardiacMeasures, float]:
     mask, tags = CONDITIONS[condition]
     with tempfile.TemporaryDirectory() as scratch:
         folder, times = Path(scratch), None
@@ -62,7 +62,9 @@ def outside_basis_mm(study: SimulatedStudy, frame: int) -> float:
     return float(np.linalg.norm(nearest - moved.reshape(-1, 3), axis=1).mean())
 
 
-def lesion_shares(study: SimulatedStudy, result: StudyResult, truth: Function) -> dict[str, float]:
+def lesion_shares(
+    study: SimulatedStudy, result: StudyResult, truth: CardiacMeasures
+) -> dict[str, float]:
     """Of what the lesion changes at ES: in its segment's Ecc, and where it moves the wall most."""
     es, walls = truth.es, study.walls()
     study.beat.lesion = None
@@ -99,7 +101,7 @@ def score(condition: str, seed: int) -> dict[str, Any]:
     }
     for at, name in enumerate(COMPONENTS):
         off = (result.function.region_curves[name] - truth.region_curves[name])[es, 1:]
-        inside = np.abs(off) < 1.96 * result.function.spread.levels[es, :, at]
+        inside = np.abs(off) < 1.96 * result.function.errors.levels[es, :, at]
         row[f"level_{name}_inside_%"] = 100 * inside.mean()
     if condition == "standard":
         row |= {"volume_loss": study.beat.volume_loss, "outside_mm": outside_basis_mm(study, es)}

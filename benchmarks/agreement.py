@@ -8,8 +8,8 @@ import numpy as np
 
 from vndm.alignment.placement import Placement
 from vndm.alignment.posterior import WallPrior
-from vndm.analysis.function import Function, analyse
-from vndm.analysis.uncertainty import spread_of
+from vndm.analysis.function import CardiacMeasures, analyse
+from vndm.analysis.uncertainty import standard_errors_of
 from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel
 from vndm.fit.model.residuals import NormalEquations
@@ -38,7 +38,7 @@ class Part:
     """The fit to some of the planes."""
 
     solver: Solver
-    function: Function
+    function: CardiacMeasures
     shift_mm: np.ndarray
     tags: dict[str, Observations]
 
@@ -47,8 +47,8 @@ def fit_part(placement: Placement, offset_mm: np.ndarray, views: list[View], mea
     start = WallEstimate.of_mask(placement.ed, WallPrior(placement.surface_sd_mm), False, offset_mm)
     fit = fit_images(start, views, TagFitSettings())
     motion, tags = fit.motion, {}
-    spread = spread_of(motion, fit.wall_sd_mm, np.ones((17, 4), bool))
-    function = analyse(motion.trajectory(), fit.reference.ed, times_ms=fit.times, spread=spread)
+    errors = standard_errors_of(motion, fit.wall_sd_mm, np.ones((17, 4), bool))
+    function = analyse(motion.trajectory(), fit.reference.ed, times_ms=fit.times, errors=errors)
     if measure:
         corrections = measure_corrections(fit)
         for plane in dict.fromkeys(view.plane for view in views):
@@ -114,13 +114,13 @@ def print_left_out(whole: Part, parts: list[Part], left_out: list[list[str]], sc
     print(f"A plane left out: {systole:.2f} mm up to ES, {cycle:.2f} mm over the cycle")
 
 
-def print_halves(whole: Function, first: Function, second: Function) -> None:
+def print_halves(whole: CardiacMeasures, first: CardiacMeasures, second: CardiacMeasures) -> None:
     assert whole.times_ms is not None and first.times_ms is not None and second.times_ms is not None
     a, b = (
         np.abs(t - whole.times_ms[whole.es]).argmin() for t in (first.times_ms, second.times_ms)
     )
     apart = np.abs(first.segment_strain[a] - second.segment_strain[b])[:16]
-    sds = np.hypot(first.spread.segments[a], second.spread.segments[b])[:16, :3]
+    sds = np.hypot(first.errors.segments[a], second.errors.segments[b])[:16, :3]
     twists = [half.summary()["peak_twist_deg"] for half in (first, second)]
     print("Two halves at ES differ by: Ecc {:.3f}, Ell {:.3f}, Err {:.3f}".format(*apart.mean(0)))
     print(

@@ -37,10 +37,10 @@ def largest_shift_mm(result: StudyResult) -> float:
 
 def segment_scores(result: StudyResult, es: int, true_ecc: np.ndarray) -> dict[str, float]:
     """Of segments 1-16, those whose Ecc is far off, outside its interval, and not marked."""
-    spread = result.function.spread
+    errors = result.function.errors
     off = np.abs(result.function.segment_strain[es, :16, 0] - true_ecc)
-    allowed = np.maximum(WRONG_SEGMENT_ECC, 1.96 * spread.segments[es, :16, 0])
-    marked = spread.mostly_prior[:16]
+    allowed = np.maximum(WRONG_SEGMENT_ECC, 1.96 * errors.segments[es, :16, 0])
+    marked = errors.mostly_prior[:16]
     return {
         "worst_segment": float(np.nanmax(off)),
         "wrong_segments": int(((off > allowed) & ~marked).sum()),
@@ -53,7 +53,7 @@ def strain_scores(
 ) -> dict[str, float]:
     """Errors at ES, against true global strains and those of segments 1-16."""
     function = result.function
-    found, sds = function.global_strain[es], function.spread.segments[es, :16, :3]
+    found, sds = function.global_strain[es], function.errors.segments[es, :16, :3]
     inside = np.abs(function.segment_strain[es, :16] - segments) < 1.96 * sds
     return {
         "ecc_off": found[0] - whole[0],

@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-ONE_ROW = "#films { grid-template-columns: repeat(6, 1fr) } .save, .curve { display: none }"
+ONE_ROW = "#series { grid-template-columns: repeat(6, 1fr) } .save, .curve { display: none }"
 
 with sync_playwright() as playwright:
     browser = playwright.chromium.launch(
@@ -18,10 +18,10 @@ with sync_playwright() as playwright:
     page.goto((Path(sys.argv[1]) / "report.html").resolve().as_uri())
     page.add_style_tag(content=ONE_ROW)
     page.wait_for_timeout(1000)
-    shots = [page.locator(part).first.screenshot() for part in ("#films", ".charts")]
+    shots = [page.locator(part).first.screenshot() for part in ("#series", ".charts")]
 
-films, bullseyes = (Image.open(io.BytesIO(shot)) for shot in shots)
-picture = Image.new("RGB", (films.width, films.height + bullseyes.height), "white")
-picture.paste(films)
-picture.paste(bullseyes, (0, films.height))
+image_series, bullseyes = (Image.open(io.BytesIO(shot)) for shot in shots)
+picture = Image.new("RGB", (image_series.width, image_series.height + bullseyes.height), "white")
+picture.paste(image_series)
+picture.paste(bullseyes, (0, image_series.height))
 picture.save(Path(__file__).parent / "pictures" / "report.png", optimize=True)

@@ -27,8 +27,8 @@ from vndm.paper import (
     load_params,
     paired_metrics,
     per_subject,
+    sample_sd,
     simulated_cohort,
-    spread,
     truth_of,
     write_csv,
     write_tables,
@@ -91,9 +91,9 @@ def main() -> None:
         own = scores.loc[method]
         metrics = {
             "mae_mm": own["mae_mm"].mean(),
-            "mae_sd_mm": spread(own["mae_mm"]),
+            "mae_sd_mm": sample_sd(own["mae_mm"]),
             "si": own["si"].mean(),
-            "si_sd": spread(own["si"]),
+            "si_sd": sample_sd(own["si"]),
             "seconds_per_frame": own["seconds_per_frame"].mean(),
         } | paired.get(method, {})
         write_json(

@@ -56,8 +56,8 @@ def main() -> None:
         "fit_over_mask": (fit_over_mask, phases, [fit["ed"], fit["es"]], frame),
         "error_over_cycle": (error_over_cycle, per_frame),
     }
-    film = (out / "beating_wall.gif", truth, found[network], network)
-    calls: list[tuple] = [(write_beating_wall, *film)]
+    animation = (out / "beating_wall.gif", truth, found[network], network)
+    calls: list[tuple] = [(write_beating_wall, *animation)]
     calls += [(write_picture, out / f"{title}.png", *call) for title, call in pictures.items()]
     list(in_parallel(operator.call, calls, "figures"))
 

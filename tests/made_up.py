@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from tests.helpers import bullet
-from vndm.analysis.function import Coverage, Spread, analyse
+from vndm.analysis.function import Coverage, StandardErrors, analyse
 from vndm.analysis.slices import slice_strain
 from vndm.core.records import stamp
 from vndm.geometry.mesh import interpolate_layers
 from vndm.reporting.recovery import NewRecovery
-from vndm.reporting.result import Film
+from vndm.reporting.result import ImageSeries
 
 MARKUP = "<img src=x onerror=alert(1)></script>"
 
@@ -23,12 +23,12 @@ def squeezed(wall, amount):
     return np.stack([moved.real, moved.imag, wall[..., 2] * (1 - 0.15 * amount)], axis=-1)
 
 
-def even_spread(frames):
+def even_errors(frames):
     segments = np.tile([0.01, 0.02, 0.05, 0.5], (frames, 17, 1))
     growing = np.linspace(1, 2, frames)
     whole = growing[:, None] * [0.004, 0.006, 0.02]
     prior, levels = np.arange(17) == 16, 0.7 * segments[:, :3]
-    return Spread(segments, whole, 0.3 * growing, 2 * growing, prior, levels)
+    return StandardErrors(segments, whole, 0.3 * growing, 2 * growing, prior, levels)
 
 
 def mid_slice_only():
@@ -37,7 +37,7 @@ def mid_slice_only():
     return Coverage(seen, twist=False, volumes=False)
 
 
-def film(name, times_ms, size=40, spacing_mm=(1.0, 1.0)):
+def shown(name, times_ms, size=40, spacing_mm=(1.0, 1.0)):
     """Dark lines every 8 rows that move down a row a frame, with the fit drawn on them."""
     rows, along = np.indices((size, size))[0], np.linspace(0, size - 1, 20)
     frames = range(len(times_ms))
@@ -47,10 +47,12 @@ def film(name, times_ms, size=40, spacing_mm=(1.0, 1.0)):
     ]
     ring = np.exp(1j * np.linspace(0, 2 * np.pi, 50)) * size / 4 + size / 2 * (1 + 1j)
     wall = [[np.column_stack([ring.real, ring.imag])] for _ in frames]
-    return Film(name, pixels, spacing_mm, np.asarray(times_ms), lines, wall)
+    return ImageSeries(name, pixels, spacing_mm, np.asarray(times_ms), lines, wall)
 
 
-def recovery(frames=8, grid=(14, 16), films=(), timed=True, scale=1.0, views=("SAX", "LAX"), **how):
+def recovery(
+    frames=8, grid=(14, 16), image_series=(), timed=True, scale=1.0, views=("SAX", "LAX"), **how
+):
     reference = interpolate_layers(bullet((25, 33), 90, grid), 5)
     times = np.linspace(30, 730, frames)
     amounts = np.sin(np.pi * np.interp(times, [0, 330, 780], [0, 0.5, 1])) ** 2
@@ -83,5 +85,5 @@ def recovery(frames=8, grid=(14, 16), films=(), timed=True, scale=1.0, views=("S
     row = {"plane": "=sax", "tag": 0, "frame": 0, "x": 0.123456, "y": 0.0, "z": 0.0, "time_ms": 30}
     heart_from_world = np.diag([1 / scale] * 3 + [1])
     slices = {"=sax": slice_strain(walls, reference, np.zeros(3), np.array([0, 0, 1.0]))}
-    extras = reference * scale, times, pd.DataFrame([row]), list(films), None, True, slices
+    extras = reference * scale, times, pd.DataFrame([row]), list(image_series), None, True, slices
     return NewRecovery(walls * scale, None, summary, function, heart_from_world, *extras)

@@ -50,11 +50,11 @@ def test_a_scar_under_a_void_is_marked_and_within_its_interval(study, tmp_path):
     site = lateral_site(study)
     study.beat.lesion = Lesion(*map(float, study.beat.frame.coordinates(site)[1:]), 18, 1.3, 0)
     result, levels, _ = scored(study, tmp_path, artefacts=Artefacts(void=Void(site, 30)))
-    segment, spread = int(segment_of(study.ed, site)), result.function.spread
+    segment, errors = int(segment_of(study.ed, site)), result.function.errors
     assert CAUSES & set(levels) == {"signal_void"}
     assert segment in result.summary["quality"]["segments_with_artefacts"]
-    assert spread.mostly_prior[segment - 1] and not spread.mostly_prior[[1, 2, 7, 8]].any()
-    assert 1.96 * spread.segments[result.function.es, segment - 1, 0] > 0.08
+    assert errors.mostly_prior[segment - 1] and not errors.mostly_prior[[1, 2, 7, 8]].any()
+    assert 1.96 * errors.segments[result.function.es, segment - 1, 0] > 0.08
 
 
 def test_wrapped_tags_are_subtracted_and_named(study, tmp_path):
@@ -73,7 +73,7 @@ def test_breathing_is_serious(study, tmp_path):
 def test_uneven_beats_give_the_mean_beat(study, tmp_path):
     result, levels, error_mm = scored(study, tmp_path, arrhythmia=0.3)
     assert CAUSES & set(levels) == {"arrhythmia"} and error_mm < 0.5
-    assert result.function.spread.whole[result.function.es, 0] > 0.005
+    assert result.function.errors.whole[result.function.es, 0] > 0.005
 
 
 def test_a_surface_coil_loses_no_series(study, tmp_path):

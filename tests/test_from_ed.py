@@ -11,9 +11,9 @@ from vndm.geometry.distances import mae_mm
 from vndm.geometry.mesh import material_grid
 from vndm.paper.networks.checkpoints import read_network, write_network
 from vndm.paper.networks.controls import BASIS, CONTROLS, TERMS, ControlField
-from vndm.paper.networks.evidence import Witness
 from vndm.paper.networks.frames import TaggedHeart, join_frames
 from vndm.paper.networks.inference import build_network, roll_out
+from vndm.paper.networks.residuals import ResidualFits
 from vndm.paper.training import fresh
 from vndm.paper.training.optimisers import orthogonalised
 from vndm.paper.training.samples import SubjectFiles
@@ -74,12 +74,12 @@ def test_the_true_motion_leaves_no_miss(cycle, params, settings, tags):
     walls = cycle[[0, 6]]
     seen = acquire(walls, params.clip.model_copy(update={"tags": tags, "sax_planes": 4}), 0)[0]
     frames = join_frames([(TaggedHeart(walls[0, ::2], seen, settings), 1)])
-    true, witness = controls_of((walls[1] - walls[0])[::2]), Witness(ControlField())
+    true, witness = controls_of((walls[1] - walls[0])[::2]), ResidualFits(ControlField())
     medians = []
     for field in (0 * true, true):
         slide = frames.start
         for _ in range(4):
-            miss, _, slide, *_ = witness.misses(field, frames, slide)
+            miss, _, slide, *_ = witness.residuals(field, frames, slide)
         medians.append(miss[frames.weight > 0].norm(dim=1).median())
     assert medians[0] > 4 and medians[1] < 0.08
     on_grid = witness.field.on_grid(true, walls[0, ::2].shape)[0]

@@ -122,18 +122,18 @@ def test_the_measured_tags_are_read_back_with_their_delay(folder, truth, result)
     assert ecc[0] == pytest.approx(true[0], rel=0.6) and np.abs(ecc - true)[:-1].max() < 0.015
     # Only the apical plane has the last frame.
     assert len(ecc) - 1 in again.summary["quality"]["weak_frames"]
-    assert abs(ecc[-1] - true[-1]) < 2.5 * again.function.spread.whole[-1, 0]
+    assert abs(ecc[-1] - true[-1]) < 2.5 * again.function.errors.whole[-1, 0]
     assert "serious" not in codes(again).values()
 
 
 def test_the_drawn_lines_lie_on_the_dark_tags(result):
-    film = result.films[0]
+    shown = result.image_series[0]
     for frame in (1, result.function.es):
-        at = np.concatenate(film.tag_lines[frame])
+        at = np.concatenate(shown.tag_lines[frame])
         rows, columns = at[np.isfinite(at[:, 0])].round().astype(int).T
-        on_lines = film.pixels[frame, rows, columns].mean()
-        assert len(rows) > 50 and on_lines < 0.8 * film.pixels[frame, rows + 2, columns].mean()
-        assert len(film.wall[frame]) >= 2
+        on_lines = shown.pixels[frame, rows, columns].mean()
+        assert len(rows) > 50 and on_lines < 0.8 * shown.pixels[frame, rows + 2, columns].mean()
+        assert len(shown.wall[frame]) >= 2
 
 
 def test_one_slice_with_faded_tags_and_a_mask_far_off(folder, series, truth, tmp_path):

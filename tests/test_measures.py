@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.helpers import bullet
-from tests.made_up import even_spread, mid_slice_only, recovery, squeezed
+from tests.made_up import even_errors, mid_slice_only, recovery, squeezed
 from vndm.analysis.cycle import dyssynchrony, strain_measures, untwisting_rate
 from vndm.analysis.function import Coverage, analyse
 from vndm.analysis.segments import segment_of, segment_weights
@@ -117,19 +117,19 @@ def test_everything_refers_to_the_reference():
         assert later[key] == pytest.approx(whole[key])
 
 
-def test_engineering_strain_and_its_spread():
-    function = analyse(np.stack([WALL, WALL * 0.8]), engineering=True, spread=even_spread(2))
+def test_engineering_strain_and_its_standard_errors():
+    function = analyse(np.stack([WALL, WALL * 0.8]), engineering=True, errors=even_errors(2))
     for name in ("ecc", "err_endo", "e1"):
         assert_allclose(function.segment_curves[name][1], -0.2, atol=1e-6)
     assert_allclose(function.cell_strain[1], -0.2, atol=1e-6)
-    assert_allclose(function.spread.segments[1, 0], [0.0125, 0.025, 0.0625, 0.5])
+    assert_allclose(function.errors.segments[1, 0], [0.0125, 0.025, 0.0625, 0.5])
     summary = function.summary()
     assert summary["strain_measure"] == "engineering"
     assert (summary["peak_ecc"], summary["peak_ecc_sd"]) == pytest.approx((-0.2, 0.01))
 
 
 def test_a_small_heart_is_in_real_units():
-    human, mouse = (recovery(scale=s, spread=even_spread(8)).summary for s in (1, 0.1))
+    human, mouse = (recovery(scale=s, errors=even_errors(8)).summary for s in (1, 0.1))
     assert human["ef_percent_sd"] == pytest.approx(100 * 2 * (1 + 3 / 7) / human["edv_ml"])
     ratios = {"peak_ecc": 1, "ef_percent": 1, "ef_percent_sd": 1, "peak_torsion_deg_per_cm": 10}
     ratios |= dict.fromkeys(["edv_ml", "esv_ml", "esv_ml_sd", "wall_ed_ml", "wall_es_ml"], 1e-3)
@@ -151,7 +151,7 @@ def test_segments_start_at_the_insertion_point():
 
 
 def test_one_slice_gives_only_what_it_shows():
-    full, result = recovery(), recovery(known=mid_slice_only(), spread=even_spread(8))
+    full, result = recovery(), recovery(known=mid_slice_only(), errors=even_errors(8))
     table = result.strain.drop(columns=["frame", "time_ms"]).set_index("segment")
     shown = ["ecc", "rotation_deg", "ecc_sd", "rotation_deg_sd", "ecc_endo", "ecc_mid", "ecc_epi"]
     shown += ["err_in_plane"]

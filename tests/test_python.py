@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import vndm
-from tests.made_up import even_spread, recovery
+from tests.made_up import even_errors, recovery
 from vndm.scans.selection import as_terms
 
 TABLES = ("strain", "segments", "curves", "levels", "slices", "tags")
@@ -18,7 +18,7 @@ TABLES = ("strain", "segments", "curves", "levels", "slices", "tags")
 
 @pytest.fixture(scope="module")
 def result():
-    return recovery(spread=even_spread(8))
+    return recovery(errors=even_errors(8))
 
 
 @pytest.fixture(scope="module")

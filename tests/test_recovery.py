@@ -8,7 +8,7 @@ from tests.helpers import bullet
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import NAMES, segment_of
 from vndm.analysis.strain import cell_volumes
-from vndm.analysis.uncertainty import spread_of
+from vndm.analysis.uncertainty import standard_errors_of
 from vndm.core.settings import SearchSpace
 from vndm.fit.model.residuals import NormalEquations, Nuisance
 from vndm.fit.settings import TagFitSettings
@@ -157,7 +157,7 @@ def test_intervals_hold_and_widen_with_noise_and_fewer_planes(beat, params):
     for faults in ({}, {"noise_mm": 0.8}, {"sax_planes": 3, "lax_planes": 2}):
         tags = scanned(walls, params, **({"noise_mm": 0.3} | faults))
         motion = fit_motion(walls[0], tags, TagFitSettings(rings=8, around=12))
-        sd = spread_of(motion, 0.4, np.ones((17, 4), bool)).segments[truth.es, :16, :3]
+        sd = standard_errors_of(motion, 0.4, np.ones((17, 4), bool)).segments[truth.es, :16, :3]
         off = (analyse(motion.trajectory()).segment_strain - truth.segment_strain)[truth.es, :16]
         assert 0.4 < np.sqrt(np.mean((off / sd) ** 2)) < 1.8
         sds.append(np.median(sd, axis=0))

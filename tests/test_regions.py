@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import bullet
-from tests.made_up import even_spread, mid_slice_only, recovery
+from tests.made_up import even_errors, mid_slice_only, recovery
 from vndm.analysis.function import analyse
 from vndm.analysis.slices import slice_strain
 from vndm.geometry.mesh import interpolate_layers
@@ -16,7 +16,7 @@ UP, MIDDLE = np.array([0, 0, 1.0]), WALL[0, [0, -1], 0].mean(axis=0) * [0, 0, 1]
 
 @pytest.mark.parametrize("engineering", [False, True])
 def test_curves_levels_and_summary_agree(engineering):
-    result = recovery(spread=even_spread(8), engineering=engineering)
+    result = recovery(errors=even_errors(8), engineering=engineering)
     curves, summary = result.curves.set_index("region"), result.summary
     whole, levels = curves.loc["global"], result.levels.set_index("region")
     lowest = whole.iloc[whole["ecc"].argmin()]
@@ -34,7 +34,7 @@ def test_curves_levels_and_summary_agree(engineering):
 
 
 def test_a_level_without_tags_is_empty():
-    levels = recovery(known=mid_slice_only(), spread=even_spread(8)).levels.set_index("region")
+    levels = recovery(known=mid_slice_only(), errors=even_errors(8)).levels.set_index("region")
     assert levels.drop("mid").isna().all(axis=None)
     assert levels.loc["mid", "peak_ecc"] < -0.1 and np.isnan(levels.loc["mid", "peak_ell_sd"])
 

@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 import vndm
-from tests.made_up import MARKUP, even_spread, film, mid_slice_only, recovery
+from tests.made_up import MARKUP, even_errors, mid_slice_only, recovery, shown
 from vndm.core.records import read_record
 from vndm.reporting.destination import check_destination
 from vndm.reporting.outputs import write_result
@@ -19,8 +19,11 @@ from vndm.reporting.outputs import write_result
 
 @pytest.fixture(scope="module")
 def result():
-    films = [film(MARKUP, np.linspace(30, 730, 8)), film("second", [20, 220, 420], 48, (1, 2))]
-    return recovery(films=films, spread=even_spread(8))
+    image_series = [
+        shown(MARKUP, np.linspace(30, 730, 8)),
+        shown("second", [20, 220, 420], 48, (1, 2)),
+    ]
+    return recovery(image_series=image_series, errors=even_errors(8))
 
 
 @pytest.fixture(scope="module")
@@ -130,14 +133,14 @@ def test_report_shows_findings_intervals_and_the_wall(page, result, out):
     page.wait_for_function("shown.value != 'frame 3'")
 
 
-def test_films_play_in_step_with_the_lines_on_the_tags(page, out):
+def test_series_play_in_step_with_the_lines_on_the_tags(page, out):
     page.goto((out / "report.html").as_uri())
-    page.wait_for_function("byId('film-shown').value == '330 ms'")
-    page.fill("#film-time", "2")
-    assert page.locator("#films output").all_inner_texts() == ["230 ms", "220 ms"]
-    first, second = page.locator("#films figcaption").all_inner_texts()
+    page.wait_for_function("byId('series-shown').value == '330 ms'")
+    page.fill("#series-time", "2")
+    assert page.locator("#series output").all_inner_texts() == ["230 ms", "220 ms"]
+    first, second = page.locator("#series figcaption").all_inner_texts()
     assert "fit 0.31 mm" in first and "1.2, 0.0, −0.4" in first and "faded from frame 5" in second
-    canvas, wide = page.locator("#films canvas").all()
+    canvas, wide = page.locator("#series canvas").all()
     assert wide.bounding_box()["width"] == pytest.approx(2 * wide.bounding_box()["height"], abs=2)
     canvas.click()
     page.uncheck("#wall-lines")
@@ -206,10 +209,10 @@ def test_a_saved_figure_has_its_scale_and_labels(page, out, name, labels):
 
 def test_tab_goes_through_the_whole_report_and_keys_work_its_pictures(page, out):
     page.goto((out / "report.html").as_uri())
-    page.wait_for_function("byId('film-shown').value == '330 ms' && shown.value != ''")
-    page.locator("#films canvas").first.focus()
+    page.wait_for_function("byId('series-shown').value == '330 ms' && shown.value != ''")
+    page.locator("#series canvas").first.focus()
     page.keyboard.press(" ")
-    assert page.locator("#films .large").count() == 1
+    assert page.locator("#series .large").count() == 1
     for _ in range(30):
         page.keyboard.press("Tab")
         if page.evaluate("document.activeElement.id") == "wall":

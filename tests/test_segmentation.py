@@ -4,34 +4,45 @@ import gzip
 import json
 import shutil
 import sys
+from copy import deepcopy
 from dataclasses import replace
+from itertools import product
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+from typer.testing import CliRunner
 
 import vndm
 from benchmarks.segmentation import score
 from tests.helpers import run
-from tests.scan_helpers import render
+from tests.scan_helpers import render, zipped
+from vndm.cli import app
 from vndm.cohort.finding import Patterns, find_inputs
 from vndm.cohort.subjects import list_subjects
 from vndm.core.arrays import transform
 from vndm.core.errors import VndmError
 from vndm.geometry.planes import USUAL_LONG_AXIS_RAS
+from vndm.masks.settings import MaskSettings
 from vndm.paper.study_files import StudyFiles
 from vndm.reporting.destination import check_destination
-from vndm.scans.reading import survey_scan
-from vndm.scans.series import Scan, Series, TaggedSeries
-from vndm.segmentation.checks import contour_doubt_mm, coverage_findings, doubt_findings
-from vndm.segmentation.export import cines_for_mask, read_export, stack_name
+from vndm.scans.judging import Verdict
+from vndm.scans.reading import Survey, survey_scan
+from vndm.scans.roles import roles
+from vndm.scans.series import Scan, Series
+from vndm.scans.stacks import choose_stack, stack_of_visit
+from vndm.segmentation.checks import contour_uncertainty_mm, coverage_findings, uncertainty_findings
+from vndm.segmentation.end_diastole import ed_phases
+from vndm.segmentation.export import read_stack
 from vndm.segmentation.files import segment_file
 from vndm.segmentation.labels import CAVITY, WALL, on_even_grid, one_ventricle
 from vndm.segmentation.mask import segment
 from vndm.segmentation.network import WEIGHTS, load_network
+from vndm.segmentation.nifti import read_image
 from vndm.segmentation.stack import CineStack
 from vndm.simulation.cines import training
 from vndm.simulation.cines.stacks import drawn_stack
@@ -106,14 +117,17 @@ def test_one_ventricle_is_kept_and_its_ring_closed():
     assert found[ndimage.binary_dilation(found == CAVITY, np.ones((1, 3, 3)))].all()
 
 
-def test_a_larger_cavity_with_a_thin_rim_is_the_right_ventricle():
-    true = np.pad(rings([18, 18, 15]), [(0, 0), (0, 0), (0, 50)])
-    beside = np.hypot(*(np.indices(true.shape[1:]) - np.reshape([45, 92], (2, 1, 1))))
-    seen = np.where(true > 0, true, np.select([beside < 25, beside < 26.5], [CAVITY, WALL]))
-    shares = shares_of(seen) * np.where(true > 0, 1.0, 0.7)[:, None]
-    found = one_ventricle(shares.astype(np.float32), 1.0)
-    assert dice(found == CAVITY, true == CAVITY) > 0.99 and dice(found == WALL, true == WALL) > 0.95
-    assert (found[:, 45, 92] == 4).all()
+SQUEEZE = np.array([0, 0.2, 0.7, 1, 0.8, 0.3, 0.15, 0.1])
+
+
+@pytest.mark.parametrize("late", [[], [2], range(6)])
+@pytest.mark.parametrize("shortening_mm", [8, 3])
+def test_ed_is_where_each_slices_cavity_is_largest(late, shortening_mm):
+    radii = np.array([0, 25, 25, 22, 17, 12]) - shortening_mm * SQUEEZE[:, None]
+    radii[3:5, 0] = 20  # the atrium enters the first slice
+    radii[:, late] = np.roll(radii[:, late], -3, axis=0)
+    found = ed_phases(np.pi * radii.clip(min=0) ** 2)
+    assert found.tolist() == [5 * (at in late) for at in range(6)]
 
 
 def test_a_missing_slice_is_interpolated():
@@ -142,16 +156,19 @@ def test_coverage(kept, expected, order):
     assert {one.code: one.level for one in coverage_findings(labels, stack)} == expected
 
 
-def test_doubt_grows_with_the_width_of_the_border():
+def test_uncertainty_grows_with_the_width_of_the_border():
     labels = rings([20, 20])
-    doubts = [
-        contour_doubt_mm(
+    uncertainties = [
+        contour_uncertainty_mm(
             ndimage.gaussian_filter(shares_of(labels), sd, axes=(2, 3)), labels, np.ones(2)
         )
         for sd in (1, 6)
     ]
-    assert doubts[0] == pytest.approx(np.sqrt(2 / np.pi), rel=0.1)
-    assert [[one.level for one in doubt_findings(d)] for d in doubts] == [[], ["serious"]]
+    assert uncertainties[0] == pytest.approx(np.sqrt(2 / np.pi), rel=0.1)
+    assert [[one.level for one in uncertainty_findings(d)] for d in uncertainties] == [
+        [],
+        ["serious"],
+    ]
 
 
 def write_cine(folder, number, normal, height, times=(0, 300, 600), shape=(40, 48)):
@@ -163,6 +180,15 @@ def write_cine(folder, number, normal, height, times=(0, 300, 600), shape=(40, 4
     pixels = np.stack([1000 + 5 * places[..., 0] + 10 * number + time for time in times])
     pixels[-1, 0, 0] = 4095  # fixes the scale
     write_series(Series("", pixels, np.array(times, float), affine, 8.0), folder, number)
+
+
+def cines_with(folder, facts):
+    """The folder's cines, at 900 ms a beat but for the `facts` of each ten series."""
+
+    def changed(image):
+        return replace(image, **{"beat_ms": 900.0} | facts.get(image.series_number // 10, {}))
+
+    return [replace(c, images=list(map(changed, c.images))) for c in survey_scan(folder).cines]
 
 
 def test_the_stack_is_the_original_that_matches_the_tags(tmp_path):
@@ -177,27 +203,30 @@ def test_the_stack_is_the_original_that_matches_the_tags(tmp_path):
         for at in range(count):
             write_cine(tmp_path, first + at, normal, 10 * at, shape=(16, 16))
     write_cine(tmp_path, 41, tilted, 40, shape=(16, 16))
-    facts = {1: {"beat_ms": 500.0}, 2: {"derived": True}}  # under stress; a tool's copy
-    cines = [
-        replace(
-            cine,
-            images=[
-                replace(one, **{"beat_ms": 900.0} | facts.get(one.series_number // 10, {}))
-                for one in cine.images
-            ],
-        )
-        for cine in survey_scan(tmp_path).cines
-    ]
-    tagged = [
-        TaggedSeries(Series("", None, None, one.world_from_pixel, 8, 880), None, "")
-        for one in cines[:3]
-    ]
+    # Under stress, and a tool's copy.
+    cines = cines_with(tmp_path, {1: {"beat_ms": 500.0}, 2: {"derived": True}})
     for choice, name, codes in (
-        (None, "series 1-4", ["cine_not_parallel"]),
         ("11-14", "series 11-14", ["cine_at_other_rate", "cine_not_parallel"]),
+        (None, "series 1-4", ["cine_not_parallel"]),
     ):
-        slices, doubts = cines_for_mask(Scan(tagged, [], cines), choice)
-        assert (stack_name(slices), [one.code for one in doubts]) == (name, codes)
+        stack = choose_stack(cines, choice, tagged=cines[:3])
+        assert (stack.name, [one.code for one in stack.findings]) == (name, codes)
+    assert (stack.reason, stack.alternative) == ("parallel to the tagged slices", [])
+    verdicts = [Verdict(cine, "no tags") for cine in cines]
+    found = roles(Survey([Verdict(cines[0], series=True), *verdicts], [], cines), stack)[1::4]
+    assert [role.kind for role in found] == ["cine", "other", "copy", "other", "other"]
+    assert "another heart rate" in found[1].reason and "series 1" in found[2].reason
+
+
+@pytest.mark.parametrize(("tags_ms", "used"), [(2e5, "1-4"), (8e5, "11-14"), (None, "11-14")])
+def test_of_two_stacks_the_one_nearer_to_the_tags_in_time_is_used(tmp_path, tags_ms, used):
+    for first, at in product((1, 11, 21), range(4)):
+        write_cine(tmp_path, first + at, USUAL_LONG_AXIS_RAS, 10 * at, shape=(16, 16))
+    times = enumerate((0.0, 9e5, tags_ms))
+    cines = cines_with(tmp_path, {tens: {"acquired_ms": time} for tens, time in times})
+    stack = choose_stack(cines[:8], tagged=cines[8:])
+    assert stack.name == f"series {used}" and len(stack.alternative) == 4
+    assert choose_stack(cines[:5], tagged=cines[8:]).name == "series 2-4,11"
 
 
 @pytest.mark.parametrize(("shape", "slice_mm"), [((20, 20, 90), 10), ((20, 20, 9, 10), 1)])
@@ -219,24 +248,23 @@ def test_the_short_axis_stack_is_found_among_others(tmp_path):
     write_cine(tmp_path, 15, -axis, -50, shape=(48, 56))  # flipped, and with a wider view
     write_cine(tmp_path, 20, axis, 20, times=(600, 650, 700))  # a map, in late diastole
     cines = survey_scan(tmp_path).cines
-    stack = read_export(cines)
+    stack = read_stack(choose_stack(cines).slices)
     assert stack.name == "series 11,13-16" and stack.spacing_mm == pytest.approx([10, 2, 2])
     pixel = np.column_stack([np.full(5, 13), np.full(5, 30), stack.places])
     places = transform(stack.header.get_best_affine(), pixel)
     numbers = (stack.images[:, 13, 30] - 1000 - 5 * places[:, 0]) / 10
     found = dict(zip((places @ axis).round(), numbers, strict=True))
     assert found == pytest.approx({0: 11, 10: 16, 20: 13, 40: 14, 50: 15}, abs=0.1)
-    assert read_export(cines, "-16").name == "series 11-15"
-    assert read_export(cines, "1-7").name == "series 1-7"
+    assert choose_stack(cines, "-16").name == "series 11-15"
+    assert choose_stack(cines, "1-7").name == "series 1-7"
     axial, oblique = cines[:7], cines[7:]
-    slices, doubts = cines_for_mask(Scan([], [], axial, oblique), None)
-    assert (len(slices), doubts) == (7, [])
-    slices, (doubt,) = cines_for_mask(Scan([], [], axial[:2], oblique), None)
-    assert (len(slices), doubt.code) == (5, "cine_of_other_visit")
+    own, other = (stack_of_visit(Scan([], [], some, oblique)) for some in (axial, axial[:2]))
+    assert (len(own.slices), own.findings) == (7, [])
+    assert (len(other.slices), other.findings[0].code) == (5, "cine_of_other_visit")
     with pytest.raises(VndmError, match="--cine picks no short-axis cine"):
-        read_export(cines, "9")
+        choose_stack(cines, "9")
     with pytest.raises(VndmError, match="--cine: the scan has no"):
-        read_export(cines, "99")
+        choose_stack(cines, "99")
 
 
 @pytest.fixture(scope="module")
@@ -293,6 +321,60 @@ def test_a_cine_that_stops_short_gives_way_to_the_tags(example, result, tmp_path
     assert summary["peak_ecc"] == pytest.approx(result.summary["peak_ecc"], abs=0.025)
 
 
+def example_series(example, result):
+    """The images of two tagged series, and of each of the cine's slices."""
+    first, last = map(int, result.summary["mask_series"].split()[1].split("-"))
+    tags, *cine = (
+        [pydicom.dcmread(file) for file in sorted((example / "scan").glob(f"series{number}_*"))]
+        for number in ("00[25]", *(f"{n:03d}" for n in range(first, last + 1)))
+    )
+    return tags, cine
+
+
+def test_a_cine_that_is_triggered_in_systole_gives_the_same_mask(example, result, tmp_path, caplog):
+    cine = example_series(example, result)[1]
+    for images in cine:
+        pixels = [image.PixelData for image in images]
+        for at, image in enumerate(images):
+            image.PixelData = pixels[(at + len(images) // 2) % len(images)]
+    with caplog.at_level("INFO"):
+        late = vndm.segment(zipped(tmp_path, sum(cine, []))).get_fdata()
+    assert dice(late == CAVITY, nib.load(example / "out/mask.nii.gz").get_fdata() == CAVITY) > 0.98
+    assert "pulse gating" in caplog.text
+
+
+def test_two_archives_are_one_scan_and_two_cines_that_disagree_are_named(example, result, tmp_path):
+    tags, cine = example_series(example, result)
+    smaller = deepcopy(sum(cine, []))
+    for image in smaller:
+        image.SeriesNumber += 100
+        pixels = ndimage.affine_transform(
+            image.pixel_array, [1.15] * 2, -0.075 * image.Rows, order=1
+        )
+        image.PixelData = pixels.tobytes()
+    parts = zipped(tmp_path, sum(cine, []) + smaller, "cine.zip"), zipped(tmp_path, tags)
+    out = tmp_path / "out"
+    done = CliRunner().invoke(app, ["recover", *map(str, parts), "--light", "--out", str(out)])
+    assert done.exit_code == 0, done.output
+    findings = json.loads((out / "summary.json").read_text())["findings"]
+    (said,) = (one["message"] for one in findings if "cines suit the tags" in one["message"])
+    assert "--cine" in said
+
+
+@pytest.mark.parametrize("change", ["a child's", "after contrast"])
+def test_small_hearts_and_enhanced_walls_are_segmented(example, result, change):
+    stack = read_image(example / "out/cine.nii.gz", MaskSettings())
+    true = np.moveaxis(nib.load(example / "out/mask.nii.gz").get_fdata(), 2, 0)
+    if change == "a child's":
+        stack = replace(stack, spacing_mm=stack.spacing_mm / 2)
+    else:
+        blood, images = np.median(stack.images[true == CAVITY]), stack.images
+        wall = ndimage.gaussian_filter((true > 0) * 1.0, 0.7, axes=(1, 2))
+        stack = replace(stack, images=(images + 0.6 * wall * (blood - images).clip(0)).astype("f"))
+    found = segment(stack).labels
+    assert dice(found == CAVITY, true == CAVITY) > 0.92 and dice(found == WALL, true == WALL) > 0.8
+
+
 def test_images_with_no_ventricle_are_refused(example, tmp_path):
     write_series(render(heart=0), tmp_path, 1)
     with pytest.raises(VndmError, match="No left ventricle.*vndm recover MASK SCAN"):
@@ -344,7 +426,9 @@ def test_nifti_keeps_its_header_in_any_rotation_order_and_field_of_view(example,
 def test_real_cines(real_data):
     row = score(real_data / "cines/patient061_ED.nii.gz", real_data)
     assert row["cavity_dice"] > 0.93 and row["wall_dice"] > 0.82
-    stack = read_export(survey_scan(real_data / "scans/auckland_cine/dicom.zip").cines)
+    stack = read_stack(
+        choose_stack(survey_scan(real_data / "scans/auckland_cine/dicom.zip").cines).slices
+    )
     assert [(one.code, one.level) for one in segment(stack).findings] == [
         ("cine_misses_apex", "serious")
     ]

@@ -8,7 +8,7 @@ import pytest
 import vndm
 from benchmarks.scoring import path_error_mm
 from tests.helpers import bullet
-from vndm.analysis.uncertainty import expected_errors_mm, spread_of
+from vndm.analysis.uncertainty import expected_errors_mm, standard_errors_of
 from vndm.fit.pixels.bends import measure_bends
 from vndm.fit.pixels.cross_check import cross_check
 from vndm.fit.pixels.views import View
@@ -88,7 +88,7 @@ def test_a_dispute_widens_the_intervals(phantom, params):
     sure = fit_motion(walls[0], tags, TagFitSettings(rings=6, around=7, steps=4))
     doubted, seen = replace(sure, disputed_mm=np.eye(8)[6]), np.ones((17, 4), bool)
     errors = [expected_errors_mm(motion, 0.4) for motion in (sure, doubted)]
-    sds = [spread_of(motion, 0.4, seen).whole[:, 0] for motion in (sure, doubted)]
+    sds = [standard_errors_of(motion, 0.4, seen).whole[:, 0] for motion in (sure, doubted)]
     assert errors[1][6] > 0.9 > errors[0][6] and errors[1][5] == errors[0][5]
     assert sds[1][6] > 3 * sds[0][6] and sds[1][5] == sds[0][5]
 

@@ -104,9 +104,9 @@ def test_a_mask_that_is_too_small_does_not_move_the_strain(study, truth, fitted)
 
 
 def test_the_report_draws_both_walls_and_says_how_far_apart_they_are(folder, fitted):
-    film = fitted.films[1]
-    own, given = (np.ptp(max(one[0], key=len), axis=0) for one in (film.wall, film.given_wall))
-    np.testing.assert_allclose((own - given) * film.spacing_mm, 2 * TOO_SMALL_MM, atol=1.3)
+    shown = fitted.image_series[1]
+    own, given = (np.ptp(max(one[0], key=len), axis=0) for one in (shown.wall, shown.given_wall))
+    np.testing.assert_allclose((own - given) * shown.spacing_mm, 2 * TOO_SMALL_MM, atol=1.3)
     page = (folder / "out/report.html").read_text(encoding="utf-8")
     moved = fitted.summary["quality"]["endocardium_moved_mm"]
     assert f"endocardium {moved:.1f} mm outside the mask" in page and "given-lines" in page

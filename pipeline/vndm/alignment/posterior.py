@@ -41,7 +41,7 @@ class Borders:
 
 @dataclass(frozen=True)
 class WallPrior:
-    """Prior sds in mm. A mask's thickness is surer than its place, which another breath moves."""
+    """Prior sds in mm. A mask's thickness errs less than its place, which another breath moves."""
 
     smooth: float  # of the mid-wall's place, from part to part
     size: float = 1.5  # of the mid-wall's place, all round

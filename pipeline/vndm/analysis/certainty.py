@@ -17,7 +17,7 @@ class Coverage:
 
 
 @dataclass(frozen=True)
-class Spread:
+class StandardErrors:
     """Posterior standard deviations. `analyse` takes Green-Lagrange strain and heart-frame ml."""
 
     segments: np.ndarray  # (frame, segment, measure), over ecc, ell, err and rotation_deg
@@ -28,7 +28,7 @@ class Spread:
     levels: np.ndarray  # (frame, level, measure)
 
     @classmethod
-    def unknown(cls, frames: int) -> "Spread":
+    def unknown(cls, frames: int) -> "StandardErrors":
         segments, whole, twist, cavity, levels = (
             np.full((frames, *shape), np.nan) for shape in ((17, 4), (3,), (), (), (3, 4))
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vndm.analysis.certainty import Coverage, Spread
+from vndm.analysis.certainty import Coverage, StandardErrors
 from vndm.analysis.cycle import at_peak, dyssynchrony, over_cycle, peak, untwisting_rate
 from vndm.analysis.means import regional, strain_means
 from vndm.analysis.segments import IN_REGION, segment_of, segment_weights
@@ -23,13 +23,13 @@ from vndm.core.arrays import Trajectory, Vector, Wall
 from vndm.geometry.mesh import enclosed_volume_ml
 from vndm.geometry.rings import point_rotation_deg
 
-__all__ = ["Coverage", "Function", "Spread", "analyse"]
+__all__ = ["Coverage", "CardiacMeasures", "StandardErrors", "analyse"]
 
 MUSCLE_G_PER_ML = 1.05
 
 
 @dataclass(frozen=True)
-class Function:
+class CardiacMeasures:
     """In real units, and NaN where the scan cannot tell. docs/strain.md defines each measure."""
 
     cell_segment: np.ndarray  # (layer, u, v)
@@ -49,7 +49,7 @@ class Function:
     times_ms: np.ndarray | None
     engineering: bool
     scale: float
-    spread: Spread
+    errors: StandardErrors
 
     @property
     def global_curves(self) -> dict[str, np.ndarray]:
@@ -72,12 +72,12 @@ class Function:
 
     def segment_measures(self) -> dict[str, np.ndarray]:
         """One value per segment for each measure over the cycle."""
-        return over_cycle(self.segment_curves, self.spread.segments, self.es, self.times_ms)
+        return over_cycle(self.segment_curves, self.errors.segments, self.es, self.times_ms)
 
     def summary(self) -> dict[str, Any]:
         """Flat, and None for what is unknown."""
-        twist, twist_sd = peak(self.twist_deg), at_peak(self.spread.twist_deg, self.twist_deg)
-        esv, esv_sd = self.cavity_ml[self.es], self.spread.cavity_ml[self.es]
+        twist, twist_sd = peak(self.twist_deg), at_peak(self.errors.twist_deg, self.twist_deg)
+        esv, esv_sd = self.cavity_ml[self.es], self.errors.cavity_ml[self.es]
         segments = self.segment_measures()
         figures: dict[str, Any] = {
             **{f"peak_{name}": peak(self.global_curves[name]) for name in COMPONENTS},
@@ -92,7 +92,7 @@ class Function:
             "peak_torsion_deg_per_cm_sd": twist_sd / self.twist_length_mm * 10,
             "esv_ml_sd": esv_sd,
             "ef_percent_sd": 100 * esv_sd / self.edv_ml,
-            **over_cycle(self.global_curves, self.spread.whole, self.es, self.times_ms),
+            **over_cycle(self.global_curves, self.errors.whole, self.es, self.times_ms),
             "untwisting_rate_deg_per_s": untwisting_rate(self.twist_deg, self.es, self.times_ms),
             "dyssynchrony_ms": dyssynchrony(segments["time_to_peak_ecc_ms"]),
             "dyssynchrony_frames": dyssynchrony(segments["frames_to_peak_ecc"]),
@@ -113,8 +113,8 @@ def analyse(
     rv_insertion: Vector | None = None,
     scale: float = 1.0,
     known: Coverage | None = None,
-    spread: Spread | None = None,
-) -> Function:
+    errors: StandardErrors | None = None,
+) -> CardiacMeasures:
     """Measure `walls` against `reference`, the wall at the moment of tagging (default: the first).
 
     All are in the heart frame, whose unit is `scale` mm. Means are weighted by reference volume.
@@ -132,7 +132,7 @@ def analyse(
     thickness = _thickness(reference, weights) * scale
     cavity, wall = _volumes_ml(np.concatenate([reference[None], walls])) * scale**3
     volumes_known = 1.0 if known.volumes else np.nan
-    function = Function(
+    function = CardiacMeasures(
         cell_segment=segment,
         cell_strain=cells,
         segment_curves=segments,
@@ -152,7 +152,7 @@ def analyse(
         times_ms=None if times_ms is None else np.asarray(times_ms, float),
         engineering=False,
         scale=scale,
-        spread=_known_spread(spread or Spread.unknown(len(walls)), known, scale),
+        errors=_known_errors(errors or StandardErrors.unknown(len(walls)), known, scale),
     )
     return _as_engineering(function) if engineering else function
 
@@ -186,19 +186,19 @@ def _thickness(reference: Wall, weights: np.ndarray) -> np.ndarray:
     return weights.sum(axis=(1, 2, 3)) / areas
 
 
-def _known_spread(spread: Spread, known: Coverage, scale: float) -> Spread:
+def _known_errors(errors: StandardErrors, known: Coverage, scale: float) -> StandardErrors:
     seen = np.asarray(known.segments, bool)
-    return Spread(
-        np.where(seen, spread.segments, np.nan),
-        np.where(seen[:16, :3].any(axis=0), spread.whole, np.nan),
-        np.where(known.twist, spread.twist_deg, np.nan),
-        np.where(known.volumes, spread.cavity_ml * scale**3, np.nan),
-        np.asarray(spread.mostly_prior, bool),
-        np.where(IN_REGION[1:] @ seen, spread.levels, np.nan),
+    return StandardErrors(
+        np.where(seen, errors.segments, np.nan),
+        np.where(seen[:16, :3].any(axis=0), errors.whole, np.nan),
+        np.where(known.twist, errors.twist_deg, np.nan),
+        np.where(known.volumes, errors.cavity_ml * scale**3, np.nan),
+        np.asarray(errors.mostly_prior, bool),
+        np.where(IN_REGION[1:] @ seen, errors.levels, np.nan),
     )
 
 
-def _as_engineering(green: Function) -> Function:
+def _as_engineering(green: CardiacMeasures) -> CardiacMeasures:
     """The means are converted, so that the two kinds of table follow from each other."""
 
     def converted(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -207,10 +207,10 @@ def _as_engineering(green: Function) -> Function:
     def stretch(strain: np.ndarray) -> np.ndarray:
         return np.maximum(1 + to_engineering(strain), 1e-6)
 
-    segment_sds = green.spread.segments.copy()
+    segment_sds = green.errors.segments.copy()
     segment_sds[..., :3] /= stretch(green.segment_strain)
-    whole_sds = green.spread.whole / stretch(green.global_strain)
-    level_sds = green.spread.levels.copy()
+    whole_sds = green.errors.whole / stretch(green.global_strain)
+    level_sds = green.errors.levels.copy()
     level_sds[..., :3] /= stretch(np.stack([green.region_curves[c][:, 1:] for c in COMPONENTS], -1))
     return replace(
         green,
@@ -218,5 +218,5 @@ def _as_engineering(green: Function) -> Function:
         segment_curves=converted(green.segment_curves),
         region_curves=converted(green.region_curves),
         engineering=True,
-        spread=replace(green.spread, segments=segment_sds, whole=whole_sds, levels=level_sds),
+        errors=replace(green.errors, segments=segment_sds, whole=whole_sds, levels=level_sds),
     )

@@ -6,7 +6,7 @@ Each measure is made linear in the controls, on a coarse mesh; see docs/method.m
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from vndm.analysis.certainty import Spread
+from vndm.analysis.certainty import StandardErrors
 from vndm.analysis.segments import IN_REGION, segment_weights
 from vndm.analysis.strain import cell_edges, cell_means, directions_in_cells
 from vndm.core.arrays import Points, Vector, dot, unit
@@ -35,7 +35,7 @@ ONE_VIEW = 0.08  # motion through the planes is then assumed
 BARELY_SEEN = 0.12  # of the peak
 SHARED_BY_SEGMENTS = 0.5  # the share of those errors that a mean over the wall keeps
 LEVEL_OVER_WHOLE = 2  # in variance: a level has fewer segments for them to average out over
-MOSTLY_PRIOR = 0.5  # the share of the prior's variance that is left
+POORLY_CONSTRAINED = 0.5  # the share of the prior's variance that is left
 USELESS_ECC_SD = 0.025
 UNMODELLED_PATH, PATH_PER_MASK_MM = 0.004, 0.008
 MEAN_OVER_RMS = 0.9  # of the length of a normal vector
@@ -127,13 +127,13 @@ def _variance(motion: Motion, loadings: np.ndarray) -> np.ndarray:
     return np.einsum("f...k,fk->f...", loadings**2, motion.variances.astype(np.float32))
 
 
-def spread_of(
+def standard_errors_of(
     motion: Motion,
     surface_sd_mm: float,
     seen: np.ndarray,
     rv_insertion: Vector | None = None,
     spoilt: np.ndarray = UNSPOILT,
-) -> Spread:
+) -> StandardErrors:
     """`seen` (segment, measure) says what the means over the wall include.
 
     `spoilt` (2, segment) is the share with no signal, and the ratio of still tags to the wall's.
@@ -156,8 +156,8 @@ def spread_of(
     twist = _variance(motion, regions[3] - regions[1])[:, 3] + shared[[1, 3], :, 3].sum(axis=0)
     # The posterior takes every frame to be seen in the same places, and every tag to be right.
     peak_mm = np.linalg.norm(linear.walls - linear.ed, axis=-1).mean(axis=(1, 2, 3)).max()
-    doubt = np.hypot(BARELY_SEEN * motion.barely_seen, motion.disputed_mm / (peak_mm + 1e-6))
-    guessed = doubt[:, None, None] * size.max(axis=0)
+    unseen_share = np.hypot(BARELY_SEEN * motion.barely_seen, motion.disputed_mm / (peak_mm + 1e-6))
+    guessed = unseen_share[:, None, None] * size.max(axis=0)
     beyond += guessed**2
     shared += np.einsum("gsm,fsm->gfm", pooling, guessed) ** 2
     if not seen.all():
@@ -171,7 +171,7 @@ def spread_of(
     cavity = _variance(motion, _loadings(motion, linear.cavity_rows()))
     cavity += _surface_ml(linear, np.hypot(surface_sd_mm, motion.disputed_mm)) ** 2
     es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
-    marked = _mostly_prior(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
+    marked = _poorly_constrained(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
     # These widen the intervals of segments that the tags do constrain.
     scars = (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
     hidden = np.linalg.norm(rows[es, :, :2] @ motion.hidden_scar, axis=-1)
@@ -188,7 +188,7 @@ def spread_of(
     shared[1:] += (max(of_mean_beat, BEAT_OF_LEVEL * of_beats) * means[1:]) ** 2
     twist += (of_mean_beat * (means[3] - means[1])[:, 3]) ** 2
     by_region = np.sqrt(_variance(motion, regions.swapaxes(0, 1)) + shared.swapaxes(0, 1))
-    return Spread(
+    return StandardErrors(
         np.sqrt(fitted + beyond),
         by_region[:, 0, :3],
         np.sqrt(twist),
@@ -205,11 +205,13 @@ def _surface_ml(linear: _Linearised, surface_sd_mm: np.ndarray) -> np.ndarray:
     return SHARED_BY_SEGMENTS * surface_sd_mm * area / 1000
 
 
-def _mostly_prior(motion: Motion, frame: int, ecc: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def _poorly_constrained(
+    motion: Motion, frame: int, ecc: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
     """Whether the tags say little on how a segment's Ecc differs from the others'."""
     own = (ecc - ecc[:16].mean(axis=0)) ** 2
     left = own @ motion.variances[frame] / (own.sum(axis=1) * motion.prior_variances[frame] + 1e-12)
-    return (left > MOSTLY_PRIOR) | (variances > USELESS_ECC_SD**2)
+    return (left > POORLY_CONSTRAINED) | (variances > USELESS_ECC_SD**2)
 
 
 def point_sds(

@@ -54,18 +54,18 @@ def refine_material(mapping: Mapping, points: Points, start: Material, steps: in
     material, open_ = start.copy(), np.arange(len(points))
     for _ in range(steps):
         found, jacobians = mapping(material[open_])
-        miss = points[open_] - found
-        step = np.einsum("nij,nj->ni", invert(jacobians), miss)
+        residual = points[open_] - found
+        step = np.einsum("nij,nj->ni", invert(jacobians), residual)
         reach = np.hypot(step[:, 0], material[open_, 0] * step[:, 1] / 3) / 0.1
         material[open_] = advance(material[open_], step / np.maximum(reach, 1)[:, None])
-        open_ = open_[np.linalg.norm(miss, axis=1) > 0.02]
+        open_ = open_[np.linalg.norm(residual, axis=1) > 0.02]
         if not open_.size:
             break
     return material
 
 
 def locate(wall: Wall, points: Points) -> tuple[Material, np.ndarray]:
-    """Material coordinates on the mesh, and by how many millimetres they miss the points."""
+    """Material coordinates on the mesh, and by how many millimetres the points lie off it."""
     start = nearest_material(wall, points)
     material = refine_material(lambda at: evaluate_wall(wall, at), points, start)
     return material, np.linalg.norm(evaluate_wall(wall, material)[0] - points, axis=1)

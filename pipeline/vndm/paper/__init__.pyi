@@ -19,7 +19,7 @@ from .results.simulation_figures import write_beating_wall as write_beating_wall
 from .results.tables import TRUTH as TRUTH
 from .results.tables import paired_metrics as paired_metrics
 from .results.tables import per_subject as per_subject
-from .results.tables import spread as spread
+from .results.tables import sample_sd as sample_sd
 from .results.tables import write_csv as write_csv
 from .results.tables import write_tables as write_tables
 from .runs import input_digest as input_digest

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vndm.analysis.function import Function
+from vndm.analysis.function import CardiacMeasures
 from vndm.analysis.segments import APICAL, BASAL, LEVELS, MID, NAMES
 from vndm.reporting import palette
 from vndm.reporting.palette import PRIOR_COLOUR, RAMP, REGION_COLOURS, STRAINS, UNKNOWN_COLOUR, Z95
@@ -36,16 +36,16 @@ def _wedges() -> list[tuple[str, complex]]:
     return [*wedges, (f"M{arc(r, 1, -1, 0)}L{arc(r, -1, 1, 0)}Z", 0j)]
 
 
-def bullseyes(function: Function, summary: dict[str, Any]) -> list[dict[str, Any]]:
+def bullseyes(function: CardiacMeasures, summary: dict[str, Any]) -> list[dict[str, Any]]:
     charts, wedges = [], _wedges()
     few, unmeasured = palette.few_tags(summary), palette.unmeasured(summary)
     spoilt = palette.under_artefact(summary)
     for axis, (name, (title, end)) in enumerate(STRAINS.items()):
         values = np.where(unmeasured, np.nan, function.segment_curves[name][function.es])
-        sds = np.where(unmeasured, np.nan, function.spread.segments[function.es, :, axis])
+        sds = np.where(unmeasured, np.nan, function.errors.segments[function.es, :, axis])
         segments = []
         for at, (outline, centre) in enumerate(wedges):
-            value, prior = values[at], function.spread.mostly_prior[at]
+            value, prior = values[at], function.errors.mostly_prior[at]
             known = np.isfinite(value)
             grey = PRIOR_COLOUR if known else UNKNOWN_COLOUR
             coloured = known and not prior
@@ -59,7 +59,7 @@ def bullseyes(function: Function, summary: dict[str, Any]) -> list[dict[str, Any
                     "fill": _colour(value / end) if coloured else grey,
                     "dark": coloured and not 0.14 < value / end < 0.86,
                     "hatched": known and few[at],
-                    "caveat": "mostly prior" if prior else "few tags" if few[at] else "",
+                    "caveat": "poorly constrained" if prior else "few tags" if few[at] else "",
                     "spoilt": spoilt[at],
                 }
             )
@@ -112,17 +112,19 @@ def _chart(title: str, x: np.ndarray, es: int, lines: list[dict[str, Any]]) -> d
     }
 
 
-def curves(function: Function, summary: dict[str, Any], x: np.ndarray) -> dict[str, dict[str, Any]]:
+def curves(
+    function: CardiacMeasures, summary: dict[str, Any], x: np.ndarray
+) -> dict[str, dict[str, Any]]:
     """The chart of each strain, of `rotation`, of `twist` and of `volume`."""
-    spread, charts = function.spread, {}
-    shown = np.flatnonzero(~(spread.mostly_prior | palette.unmeasured(summary))) + 1
+    errors, charts = function.errors, {}
+    shown = np.flatnonzero(~(errors.mostly_prior | palette.unmeasured(summary))) + 1
     level_of = {number: level for level, own in LEVELS.items() for number in own} | {17: "apical"}
     for axis, (name, (title, _)) in enumerate(STRAINS.items()):
         lines = [
             {"y": function.segment_curves[name][:, n - 1], "region": level_of[n], "segment": n}
             for n in shown.tolist()
         ]
-        whole = {"y": function.global_curves[name], "sd": spread.whole[:, axis], "region": "global"}
+        whole = {"y": function.global_curves[name], "sd": errors.whole[:, axis], "region": "global"}
         charts[name] = _chart(title, x, function.es, [*lines, whole])
     lines = [
         {"y": function.region_rotation_deg[:, at + 1], "region": level}
@@ -130,8 +132,8 @@ def curves(function: Function, summary: dict[str, Any], x: np.ndarray) -> dict[s
     ]
     charts["rotation"] = _chart("Rotation (°)", x, function.es, lines)
     for name, title, y, sd in (
-        ("twist", "Twist (°)", function.twist_deg, spread.twist_deg),
-        ("volume", "Cavity volume (ml)", function.cavity_ml, spread.cavity_ml),
+        ("twist", "Twist (°)", function.twist_deg, errors.twist_deg),
+        ("volume", "Cavity volume (ml)", function.cavity_ml, errors.cavity_ml),
     ):
         charts[name] = _chart(title, x, function.es, [{"y": y, "sd": sd, "region": "global"}])
     return charts

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vndm.analysis.certainty import Spread
+from vndm.analysis.certainty import StandardErrors
 from vndm.analysis.cycle import at_peak, over_cycle
 from vndm.analysis.means import NEEDS, regional
 from vndm.analysis.segments import IN_REGION, NAMES, SEGMENTS
@@ -28,7 +28,7 @@ def times_of(strain: pd.DataFrame) -> np.ndarray | None:
 def derived_tables(summary: dict[str, Any], strain: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """`segments`, `curves` and `levels`, with no standard deviations."""
     frames, times = strain["frame"].unique(), times_of(strain)
-    es, spread = summary["es_frame"] - summary["ed_frame"], Spread.unknown(len(frames))
+    es, errors = summary["es_frame"] - summary["ed_frame"], StandardErrors.unknown(len(frames))
     names = [name for name in (*NEEDS, ROTATION) if name in strain]
     segments = {name: strain[name].to_numpy(float).reshape(len(frames), -1) for name in names}
     engineering = summary.get("strain_measure") == "engineering"
@@ -54,11 +54,11 @@ def derived_tables(summary: dict[str, Any], strain: pd.DataFrame) -> dict[str, p
     twist = regions[ROTATION][:, 3] - regions[ROTATION][:, 1]
     whole = {"twist_deg": twist, "cavity_ml": np.full(len(frames), np.nan)}
     strains = {name: segments[name] for name in COMPONENTS}
-    labels = {"segment": SEGMENTS, "name": NAMES, "mostly_prior": spread.mostly_prior}
+    labels = {"segment": SEGMENTS, "name": NAMES, "mostly_prior": errors.mostly_prior}
     return {
-        "segments": pd.DataFrame(labels | over_cycle(strains, spread.segments, es, times)),
-        "curves": curve_table(regions, whole, spread, frames, times),
-        "levels": level_table(regions, spread, es, times),
+        "segments": pd.DataFrame(labels | over_cycle(strains, errors.segments, es, times)),
+        "curves": curve_table(regions, whole, errors, frames, times),
+        "levels": level_table(regions, errors, es, times),
     }
 
 

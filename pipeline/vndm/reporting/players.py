@@ -1,4 +1,4 @@
-"""What the report's two players show, packed small: the beating wall, and the films."""
+"""What the report's two players show, packed small: the beating wall, and the image series."""
 
 import base64
 import io
@@ -10,7 +10,7 @@ import numpy as np
 
 from vndm.core.arrays import transform
 from vndm.reporting.palette import PRIOR_COLOUR, RAMP, STRAINS, unmeasured
-from vndm.reporting.result import Film, StudyResult
+from vndm.reporting.result import ImageSeries, StudyResult
 
 VIEW_STRIDE = 2
 INT16_MAX = 32767
@@ -38,7 +38,7 @@ def wall_scene(result: StudyResult) -> dict[str, Any]:
     walls = transform(result.heart_from_world, thinned(result.trajectory, rings))
     walls -= (walls.min(axis=(0, 1, 2, 3)) + walls.max(axis=(0, 1, 2, 3))) / 2
     between = (rings[:-1] + rings[1:]) // 2
-    grey = function.spread.mostly_prior | unmeasured(result.summary)
+    grey = function.errors.mostly_prior | unmeasured(result.summary)
     prior = thinned(grey[function.cell_segment - 1][None], between)
     strain = np.where(prior[..., None], np.nan, thinned(function.cell_strain, between))
     return {
@@ -59,7 +59,7 @@ def wall_scene(result: StudyResult) -> dict[str, Any]:
 
 def jpeg_sheet(pixels: np.ndarray, across: int) -> str:
     """All frames in one JPEG. Each has its own grey window, so that faded tags still show."""
-    from PIL import Image  # a table has no films, and need not wait for this
+    from PIL import Image  # a table has no images, and need not wait for this
 
     frames, rows, columns = pixels.shape
     pixels = np.nan_to_num(pixels.astype(np.float32))
@@ -83,18 +83,18 @@ def _strokes(frames: Sequence[Sequence[np.ndarray]]) -> dict[str, Any]:
     return {"points": _packed(np.concatenate(parts).T), "starts": starts.tolist()}
 
 
-def film_scene(film: Film) -> dict[str, Any]:
-    frames, rows, columns = film.pixels.shape
+def series_scene(shown: ImageSeries) -> dict[str, Any]:
+    frames, rows, columns = shown.pixels.shape
     across = int(np.ceil(np.sqrt(frames)))
     return {
-        "sheet": jpeg_sheet(film.pixels, across),
+        "sheet": jpeg_sheet(shown.pixels, across),
         "across": across,
         "rows": rows,
         "columns": columns,
-        "aspect": float(columns * film.spacing_mm[1] / (rows * film.spacing_mm[0])),
-        "times": np.round(film.times_ms, 1).tolist(),
+        "aspect": float(columns * shown.spacing_mm[1] / (rows * shown.spacing_mm[0])),
+        "times": np.round(shown.times_ms, 1).tolist(),
         "perPixel": PER_PIXEL,
-        "tagLines": _strokes(film.tag_lines),
-        "wall": _strokes(film.wall),
-        "givenWall": _strokes(film.given_wall),
+        "tagLines": _strokes(shown.tag_lines),
+        "wall": _strokes(shown.wall),
+        "givenWall": _strokes(shown.given_wall),
     }

@@ -8,7 +8,7 @@ import pandas as pd
 from vndm import __version__
 from vndm.analysis.segments import NAMES
 from vndm.reporting import charts, palette
-from vndm.reporting.players import film_scene, wall_scene
+from vndm.reporting.players import series_scene, wall_scene
 from vndm.reporting.result import StudyResult
 from vndm.reporting.templates import PAGES, page_template
 
@@ -89,7 +89,7 @@ def report_html(
         scene=wall_scene(result),
         cine=on_cine and on_cine.stack.name,
         contours=_contours(on_cine),
-        film_names=[film.name for film in result.films],
-        has_given_wall=any(film.given_wall for film in result.films),
-        films=[film_scene(film) for film in result.films],
+        series_names=[shown.name for shown in result.image_series],
+        has_given_wall=any(shown.given_wall for shown in result.image_series),
+        image_series=[series_scene(shown) for shown in result.image_series],
     )

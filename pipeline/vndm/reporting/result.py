@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vndm.analysis.function import Function
+from vndm.analysis.function import CardiacMeasures
 from vndm.analysis.slices import SliceStrain
 from vndm.core.arrays import Affine, Trajectory, Wall
 from vndm.reporting import tables
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Film:
+class ImageSeries:
     """One series, for the report's player.
 
     Each frame has a list of polylines, (point, 2) as (row, column), with the centre of the first
@@ -40,12 +40,12 @@ class StudyResult:
     trajectory: Trajectory
     points: pd.DataFrame | None
     summary: dict[str, Any]
-    function: Function
+    function: CardiacMeasures
     heart_from_world: Affine
     reference: Wall | None = None
     times_ms: np.ndarray | None = None
     tags: pd.DataFrame | None = None
-    films: list[Film] = field(default_factory=list)
+    image_series: list[ImageSeries] = field(default_factory=list)
     cine_mask: "CineMask | None" = None  # where the study came with no mask
     has_rv: bool = True
     slice_strains: dict[str, SliceStrain] = field(default_factory=dict)
@@ -78,12 +78,12 @@ class StudyResult:
     def curves(self) -> pd.DataFrame:
         function = self.function
         whole = {"twist_deg": function.twist_deg, "cavity_ml": function.cavity_ml}
-        return tables.curve_table(self._regions, whole, function.spread, self.frames, self.times_ms)
+        return tables.curve_table(self._regions, whole, function.errors, self.frames, self.times_ms)
 
     @property
     def levels(self) -> pd.DataFrame:
         function = self.function
-        return tables.level_table(self._regions, function.spread, function.es, self.times_ms)
+        return tables.level_table(self._regions, function.errors, function.es, self.times_ms)
 
     @property
     def slices(self) -> pd.DataFrame:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from vndm.analysis.certainty import Spread
+from vndm.analysis.certainty import StandardErrors
 from vndm.analysis.cycle import at_peak, over_cycle
-from vndm.analysis.function import Function
+from vndm.analysis.function import CardiacMeasures
 from vndm.analysis.segments import LEVELS, NAMES, REGIONS, SEGMENTS
 from vndm.analysis.slices import MEASURES, SliceStrain
 from vndm.analysis.strain import COMPONENTS
@@ -22,40 +22,44 @@ def _times(frames: np.ndarray, times_ms: np.ndarray | None) -> np.ndarray:
 
 
 def strain_table(
-    function: Function, frames: np.ndarray, times_ms: np.ndarray | None
+    function: CardiacMeasures, frames: np.ndarray, times_ms: np.ndarray | None
 ) -> pd.DataFrame:
     """A row per frame and segment."""
     curves = function.segment_curves
     first = {name: curves[name] for name in COMPONENTS} | {ROTATION: function.segment_rotation_deg}
-    sds = {f"{name}_sd": function.spread.segments[..., at] for at, name in enumerate(WITH_SD)}
+    sds = {f"{name}_sd": function.errors.segments[..., at] for at, name in enumerate(WITH_SD)}
     labels = {"frame": np.repeat(frames, len(SEGMENTS)), "segment": np.tile(SEGMENTS, len(frames))}
     times = {"time_ms": np.repeat(_times(frames, times_ms), len(SEGMENTS))}
     return pd.DataFrame({n: x.ravel() for n, x in (labels | first | times | sds | curves).items()})
 
 
-def segment_table(function: Function) -> pd.DataFrame:
+def segment_table(function: CardiacMeasures) -> pd.DataFrame:
     """A row per segment."""
-    first = {"segment": SEGMENTS, "name": NAMES, "mostly_prior": function.spread.mostly_prior}
+    first = {"segment": SEGMENTS, "name": NAMES, "mostly_prior": function.errors.mostly_prior}
     last = {"thickness_ed_mm": function.thickness_ed_mm}
     return pd.DataFrame(first | function.segment_measures() | last)
 
 
 def curve_table(
-    curves: Curves, whole: Curves, spread: Spread, frames: np.ndarray, times_ms: np.ndarray | None
+    curves: Curves,
+    whole: Curves,
+    errors: StandardErrors,
+    frames: np.ndarray,
+    times_ms: np.ndarray | None,
 ) -> pd.DataFrame:
     """A row per region and frame.
 
     `curves` are (frame, region), with WITH_SD among them; `whole` are the twist and the cavity.
     """
     unknown = np.full((len(frames), len(LEVELS)), np.nan)
-    sds = np.concatenate([np.c_[spread.whole, unknown[:, 0]][:, None], spread.levels], axis=1)
+    sds = np.concatenate([np.c_[errors.whole, unknown[:, 0]][:, None], errors.levels], axis=1)
     columns: dict[str, np.ndarray] = {}
     for at, name in enumerate(WITH_SD):
         columns |= {name: curves[name], f"{name}_sd": sds[..., at]}
     columns[ROTATION] = np.c_[unknown[:, 0], curves[ROTATION][:, 1:]]  # base and apex would cancel
     for name, curve in whole.items():
         columns[name] = np.c_[curve, unknown]
-        columns[f"{name}_sd"] = np.c_[getattr(spread, name), unknown]
+        columns[f"{name}_sd"] = np.c_[getattr(errors, name), unknown]
     columns |= {name: curve for name, curve in curves.items() if name not in columns}
     labels = {
         "region": np.repeat(list(REGIONS), len(frames)),
@@ -66,13 +70,13 @@ def curve_table(
 
 
 def level_table(
-    curves: Curves, spread: Spread, es: int, times_ms: np.ndarray | None
+    curves: Curves, errors: StandardErrors, es: int, times_ms: np.ndarray | None
 ) -> pd.DataFrame:
     """A row per level, from (frame, region) curves."""
     levels = {name: curve[:, 1:] for name, curve in curves.items()}
-    sds = spread.levels[..., WITH_SD.index(ROTATION)]
+    sds = errors.levels[..., WITH_SD.index(ROTATION)]
     last = {f"es_{ROTATION}_sd": sds[es], f"peak_{ROTATION}_sd": at_peak(sds, levels[ROTATION])}
-    measures = over_cycle(levels, spread.levels, es, times_ms)
+    measures = over_cycle(levels, errors.levels, es, times_ms)
     return pd.DataFrame({"region": list(LEVELS)} | measures | last)
 
 

@@ -180,8 +180,8 @@ def _dicom_first(verdicts: list[Verdict]) -> list[Verdict]:
 
 def _is_plain_cine(verdict: Verdict, reader: PixelReader) -> bool:
     cine, first = verdict.cine, verdict.cine.images[0]
-    doubted = any(one.level != "note" for one in verdict.findings)
-    plain = first.component == "magnitude" and not (first.signed or first.method) and not doubted
+    flagged = any(one.level != "note" for one in verdict.findings)
+    plain = first.component == "magnitude" and not (first.signed or first.method) and not flagged
     if not plain or cine.world_from_pixel is None or not is_usable_size(cine):
         return False
     if verdict.reason == LEFT_OUT:

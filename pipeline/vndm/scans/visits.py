@@ -105,7 +105,7 @@ def _scrambled(field: str, export: list[Cine]) -> bool:
 
 
 def _splits(tagged: list[Verdict], export: list[Cine]) -> Iterator[tuple[str, Groups]]:
-    """Each way in which the series fall into visits, the surest first."""
+    """Each way in which the series fall into visits, the most reliable first."""
 
     def by(label: Callable[[Cine], Hashable]) -> Groups:
         return grouped(tagged, lambda verdict: label(verdict.cine))

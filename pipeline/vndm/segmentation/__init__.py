@@ -1,6 +1,6 @@
 """A mask from the short-axis cine.
 
-In: an export's cines, or a NIfTI stack. Out: labels for cavity, wall and RV, with their doubt and
+In: an export's cines, or a NIfTI stack. Out: labels for cavity, wall and RV, with their error and
 findings. Only `network` and `inference` import torch.
 """
 

@@ -1,4 +1,4 @@
-"""Whether a stack covers the ventricle, and how sure the network is of its contours."""
+"""Whether a stack covers the ventricle, and how uncertain its contours are."""
 
 import numpy as np
 from jaxtyping import Float
@@ -14,8 +14,8 @@ WIDEST_APEX, WIDEST_TIP = 0.58, 0.2
 SHORTEST = 0.9  # the ventricle's length over the cavity's diameter; dilated hearts have 1.2
 WIDEST_GAP_MM = 15.0
 NEAR_CONTOUR_PIXELS = 5
-# Both contours' mean distance from a reader's, for each mm of doubt; see docs/segmentation.md.
-ERROR_PER_DOUBT = 0.65
+# Both contours' mean distance from a reader's, per mm of uncertainty; see docs/segmentation.md.
+ERROR_PER_UNCERTAINTY = 0.65
 UNSURE_MM, VERY_UNSURE_MM = 2.2, 3.2
 CORRECT = "Check the contours, correct the mask if need be, and give it to `vndm recover`."
 
@@ -63,7 +63,7 @@ def coverage_findings(labels: Labels, stack: CineStack) -> list[Finding]:
     return findings
 
 
-def contour_doubt_mm(
+def contour_uncertainty_mm(
     shares: Float[np.ndarray, "slice class row column"], labels: Labels, spacing_mm: np.ndarray
 ) -> float:
     """The area in which the probabilities disagree with the labels, per length of contour."""
@@ -74,11 +74,14 @@ def contour_doubt_mm(
     return float(disputed[near].sum() * spacing_mm.prod() / np.sqrt(4 * np.pi * areas).sum())
 
 
-def doubt_findings(doubt_mm: float) -> list[Finding]:
-    if doubt_mm < UNSURE_MM:
+def uncertainty_findings(uncertainty_mm: float) -> list[Finding]:
+    if uncertainty_mm < UNSURE_MM:
         return []
+    error_mm = ERROR_PER_UNCERTAINTY * uncertainty_mm
     message = (
-        f"The segmentation is unsure of its contours by about {ERROR_PER_DOUBT * doubt_mm:.1f} mm: "
+        f"The segmentation is unsure of its contours by about {error_mm:.1f} mm: "
         f"the cine has poor contrast, artefacts or unusual anatomy. {CORRECT}"
     )
-    return [Finding("mask_unsure", "serious" if doubt_mm > VERY_UNSURE_MM else "warning", message)]
+    return [
+        Finding("mask_unsure", "serious" if uncertainty_mm > VERY_UNSURE_MM else "warning", message)
+    ]

@@ -7,10 +7,10 @@ import numpy as np
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
 from vndm.segmentation.checks import (
-    ERROR_PER_DOUBT,
-    contour_doubt_mm,
+    ERROR_PER_UNCERTAINTY,
+    contour_uncertainty_mm,
     coverage_findings,
-    doubt_findings,
+    uncertainty_findings,
 )
 from vndm.segmentation.end_diastole import ed_phases, trigger_findings
 from vndm.segmentation.labels import CAVITY, Labels, on_even_grid, one_ventricle
@@ -77,9 +77,11 @@ def segment(stack: CineStack) -> CineMask:
             f"No left ventricle was found in the cine ({stack.name}). It must be a bright-blood "
             "short-axis stack. Pick another with --cine, or give a mask: vndm recover MASK SCAN."
         )
-    doubt_mm = contour_doubt_mm(found.shares, labels[:, *found.box], stack.spacing_mm[1:])
-    findings += coverage_findings(labels, stack) + doubt_findings(doubt_mm)
-    return CineMask(stack, labels, ERROR_PER_DOUBT * doubt_mm, findings)
+    uncertainty_mm = contour_uncertainty_mm(
+        found.shares, labels[:, *found.box], stack.spacing_mm[1:]
+    )
+    findings += coverage_findings(labels, stack) + uncertainty_findings(uncertainty_mm)
+    return CineMask(stack, labels, ERROR_PER_UNCERTAINTY * uncertainty_mm, findings)
 
 
 def disagreement(used: CineMask, other: CineMask) -> list[Finding]:

@@ -75,14 +75,14 @@ def grid_tracks(walls: Trajectory, plane: Plane, spacing_mm: float, phase: np.nd
     nodes = plane.origin + grid @ perpendiculars(plane.normal)
     low, high = walls[0].min(axis=(0, 1, 2)), walls[0].max(axis=(0, 1, 2))
     nodes = nodes[((nodes > low) & (nodes < high)).all(axis=1)]
-    material, miss = locate(walls[0], nodes)
-    nodes = nodes[inside(material) & (miss < 0.05)]
+    material, distance_mm = locate(walls[0], nodes)
+    nodes = nodes[inside(material) & (distance_mm < 0.05)]
     samples = nodes[:, None] + LINE_SAMPLES_MM[:, None] * plane.normal
-    material, miss = locate(walls[0], samples.reshape(-1, 3))
+    material, distance_mm = locate(walls[0], samples.reshape(-1, 3))
     weights = interpolation_matrix(walls.shape[1:], material)
     moved = np.stack([weights @ (wall - walls[0]).reshape(-1, 3) for wall in walls])
     # Far outside the wall the motion is undefined, and a line cannot be seen there.
-    moved[:, (miss > 0.05) | (np.abs(material[:, 2] - 0.5) > 1)] = np.nan
+    moved[:, (distance_mm > 0.05) | (np.abs(material[:, 2] - 0.5) > 1)] = np.nan
     lines = samples + moved.reshape(len(walls), *samples.shape)
     tracks = cross_lines(lines, material.reshape(samples.shape), plane)
     return Tracks(tracks.points, tracks.material, tracks.valid & inside(tracks.material))

@@ -9,7 +9,7 @@ import numpy as np
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import SEGMENTS
 from vndm.analysis.slices import SliceStrain, slice_strain
-from vndm.analysis.uncertainty import UNSPOILT, spread_of
+from vndm.analysis.uncertainty import UNSPOILT, standard_errors_of
 from vndm.core.arrays import Points, Trajectory, transform
 from vndm.core.findings import Finding
 from vndm.core.records import stamp
@@ -20,7 +20,7 @@ from vndm.study.checks.physiology import implausible
 from vndm.study.coverage import coverage_of
 from vndm.study.fitted import Fitted
 from vndm.study.paths import check_points, path_table
-from vndm.study.trust import assess, doubts, weighed
+from vndm.study.trust import assess, reliability_findings, weighed
 
 if TYPE_CHECKING:
     from vndm.segmentation.mask import CineMask
@@ -47,7 +47,9 @@ def analysed(
         rv_insertion=insertion,
         scale=wall.scale,
         known=known,
-        spread=spread_of(fitted.motion, placement.surface_sd_mm, known.segments, insertion, spoilt),
+        errors=standard_errors_of(
+            fitted.motion, placement.surface_sd_mm, known.segments, insertion, spoilt
+        ),
     )
     figures = function.summary()
     green = dict(figures)
@@ -65,7 +67,7 @@ def analysed(
         *(artefact_findings(spoilage, spoilt) if spoilage else []),
         *unseen,
         *insertion_findings(insertion, wall),
-        *doubts(fitted, walls, quality["expected_error_mm"]),
+        *reliability_findings(fitted, walls, quality["expected_error_mm"]),
         *implausible(green, not wall.ventricle or wall.ventricle.oriented),
     ]
     findings += check_points(*named, placement, findings) if named else []
@@ -93,7 +95,7 @@ def analysed(
         transform(world_from_heart, placement.ed),
         fitted.times_ms,
         fitted.tags,
-        fitted.films,
+        fitted.image_series,
         made,
         wall.has_rv,
         _slices(fitted, walls, engineering),

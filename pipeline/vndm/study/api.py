@@ -89,7 +89,7 @@ def recover(
             fitted = fit_table(table, wall, mask_file, settings, Path(model) if model else None)
         result = analysed(fitted, named, rv_insertion, engineering, made)
     # A scan's folder is often named after the patient.
-    title = name or ("tagged scan" if fitted.films else parts[0].name)
+    title = name or ("tagged scan" if fitted.image_series else parts[0].name)
     result = replace(result, given_on_cine=given, title=title)
     log_findings((one["level"], one["message"]) for one in result.summary["findings"])
     if out is not None:

@@ -9,7 +9,7 @@ from vndm.core.arrays import Points, Vector
 from vndm.core.findings import Finding
 from vndm.fit.model.motion import Motion
 from vndm.geometry.planes import is_short_axis
-from vndm.reporting.result import Film
+from vndm.reporting.result import ImageSeries
 from vndm.study.checks.artefacts import Spoilage
 from vndm.study.wall import StudyWall
 
@@ -41,7 +41,7 @@ class SurfacesMoved:
 
 @dataclass(frozen=True)
 class Fitted:
-    """In the heart frame and its units, but for `tags` and `films`."""
+    """In the heart frame and its units, but for `tags` and `image_series`."""
 
     wall: StudyWall
     motion: Motion
@@ -54,7 +54,7 @@ class Fitted:
     times_ms: np.ndarray | None = None
     faded_from_frame: int | None = None
     tags: pd.DataFrame | None = None
-    films: list[Film] = field(default_factory=list)
+    image_series: list[ImageSeries] = field(default_factory=list)
     method: str = "tag_fit"
     moved: SurfacesMoved | None = None  # a table shows no borders
     spoilage: Spoilage | None = None

@@ -28,7 +28,7 @@ from vndm.fit.pixels.tracks import (
 )
 from vndm.fit.pixels.views import View, crop_about, pace_of, view_of
 from vndm.fit.settings import TagFitSettings
-from vndm.reporting.result import Film
+from vndm.reporting.result import ImageSeries
 from vndm.scans.series import Scan, Series
 from vndm.study.checks.artefacts import Spoilage, arrhythmia_findings
 from vndm.study.checks.images import image_findings, left_out
@@ -37,8 +37,8 @@ from vndm.study.checks.surfaces import far_from_start, surfaces_moved
 from vndm.study.fitted import Fitted, PlaneFit, mean_mm
 from vndm.study.wall import StudyWall
 
-BARE_FILM_MM = 120.0
-NO_MASK_SD_MM = 0.4  # added to the wall's, since the segments' borders are then less sure
+BARE_VIEW_MM = 120.0
+NO_MASK_SD_MM = 0.4  # added to the wall's, since the segments' borders are then less precise
 
 log = logging.getLogger("vndm")
 
@@ -86,18 +86,21 @@ def fit_scan(scan: Scan, wall: StudyWall, alignment: MaskAlignment, keep_wall: b
     fit = fit_images(start, views, TagFitSettings())
     log.info("Measuring the tags in each image")
     fitted = _described(fit, wall, findings)
-    return replace(fitted, films=fitted.films + [_bare_film(series, wall) for series in missing])
+    return replace(
+        fitted,
+        image_series=fitted.image_series + [_bare_series(series, wall) for series in missing],
+    )
 
 
-def _bare_film(series: Series, wall: StudyWall) -> Film:
+def _bare_series(series: Series, wall: StudyWall) -> ImageSeries:
     """A plane that misses the wall, for the user to see that it does."""
     centre = np.linalg.inv(wall.placement.heart_from_world)[:3, 3]
     row_mm, column_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
     pixels, nothing = (
-        crop_about(series, centre, BARE_FILM_MM * wall.scale),
+        crop_about(series, centre, BARE_VIEW_MM * wall.scale),
         [()] * len(series.pixels),
     )
-    return Film(series.name, pixels, (row_mm, column_mm), series.times_ms, nothing, nothing)
+    return ImageSeries(series.name, pixels, (row_mm, column_mm), series.times_ms, nothing, nothing)
 
 
 def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitted:
@@ -143,7 +146,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
         times_ms=fit.times,
         faded_from_frame=faded_from,
         tags=_tag_table(fit, tracks, wall.placement),
-        films=[_film(fit, number, wall) for number in range(len(stack.views))],
+        image_series=[_image_series(fit, number, wall) for number in range(len(stack.views))],
         moved=moved,
         spoilage=Spoilage.of(fit),
     )
@@ -174,7 +177,7 @@ def _tag_table(fit: ImageFit, tracks: dict[str, PlaneTracks], placement: Placeme
     return pd.concat(parts, ignore_index=True)
 
 
-def _film(fit: ImageFit, series: int, wall: StudyWall) -> Film:
+def _image_series(fit: ImageFit, series: int, wall: StudyWall) -> ImageSeries:
     view = fit.stack.views[series]
     row_mm, column_mm = view.spacing_mm * wall.scale
     lines, outlines = tag_lines(fit, series), wall_outlines(fit, series)
@@ -183,4 +186,6 @@ def _film(fit: ImageFit, series: int, wall: StudyWall) -> Film:
         if wall.ventricle and not fit.state.wall.held
         else ()
     )
-    return Film(view.name, view.pixels, (row_mm, column_mm), view.times_ms, lines, outlines, given)
+    return ImageSeries(
+        view.name, view.pixels, (row_mm, column_mm), view.times_ms, lines, outlines, given
+    )

@@ -72,7 +72,9 @@ def _weak_frames(errors: np.ndarray, fitted: Fitted) -> np.ndarray:
     return np.flatnonzero(weak)
 
 
-def doubts(fitted: Fitted, walls: Trajectory, expected_mm: float | None) -> list[Finding]:
+def reliability_findings(
+    fitted: Fitted, walls: Trajectory, expected_mm: float | None
+) -> list[Finding]:
     found = []
     if expected_mm and expected_mm > UNCERTAIN_MM * fitted.wall.scale:
         message = (

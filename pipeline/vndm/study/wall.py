@@ -92,9 +92,9 @@ def best_form(
     if not wall.ventricle or wall.ventricle.other_world is None or settings.affine != "auto":
         return wall
     other = "qform" if wall.ventricle.form == "sform" else "sform"
-    rival = fit_wall(mask, settings.model_copy(update={"affine": other}), wall.placement.lps)
-    first, second = fit(wall), fit(rival)
-    best, form = (rival, other) if second > first else (wall, wall.ventricle.form)
+    alternative = fit_wall(mask, settings.model_copy(update={"affine": other}), wall.placement.lps)
+    first, second = fit(wall), fit(alternative)
+    best, form = (alternative, other) if second > first else (wall, wall.ventricle.form)
     clear = abs(second - first) > CLEARLY_BETTER * max(first, second)
     message = "The mask's sform and qform disagree. " + (
         f"The tags fit the {form}, so it is used, and results are in its world."

@@ -60,7 +60,7 @@ class _Target:
     def __init__(self, points: Points) -> None:
         self.points, self.tree = points, KDTree(points)
 
-    def pulls(self, surface: Surface) -> tuple[np.ndarray, np.ndarray, float]:
+    def residuals(self, surface: Surface) -> tuple[np.ndarray, np.ndarray, float]:
         """Per vertex, a weight and the wanted move along its normal; and the Chamfer distance."""
         vertices, outward = surface.reshape(-1, 3), normals(surface).reshape(-1, 3)
         to_surface, vertex = KDTree(vertices, balanced_tree=False).query(self.points)
@@ -116,15 +116,15 @@ def _fit_primitive(
     if guess is not None:
         flat = design.reshape(-1, design.shape[2])
         starts.append(np.linalg.solve(flat.T @ flat, flat.T @ guess.ravel()))
-    tried = [(start, target.pulls(surface_of(start))) for start in starts]
-    values, first_pulls = min(tried, key=lambda pair: pair[1][2])
+    tried = [(start, target.residuals(surface_of(start))) for start in starts]
+    values, first_residuals = min(tried, key=lambda pair: pair[1][2])
     for step in range(settings.steps):
         surface = surface_of(values)
-        weight, move, _ = target.pulls(surface) if step else first_pulls
+        weight, move, _ = target.residuals(surface) if step else first_residuals
         rows = np.einsum("ni,nip->np", normals(surface).reshape(-1, 3), design)
         curvature = (rows.T * weight) @ rows + penalty + np.diag(tie + 1e-5)
-        pull = rows.T @ (weight * move) - penalty @ values + tie * (tip - values)
-        values = values + np.linalg.solve(curvature, pull)
+        gradient = rows.T @ (weight * move) - penalty @ values + tie * (tip - values)
+        values = values + np.linalg.solve(curvature, gradient)
     return surface_of(values)
 
 
@@ -180,7 +180,7 @@ def _fit_flow(
     ridge = 3e-3 * settings.stiffness
     pressure = np.zeros(len(vertices))
     for _ in range(settings.steps):
-        weight, move, _ = target.pulls(moved)
+        weight, move, _ = target.residuals(moved)
         outward = normals(moved)
         if inner is not None:
             short = MIN_THICKNESS_MM - dot(moved - inner, outward).ravel()

@@ -10,7 +10,7 @@ LEAN = 0.1  # the slope of the long axis against a stack that was planned across
 BEND_MM, BEND_LENGTH_MM = 2.0, 30.0
 CENTRE_SD_MM = 0.35  # a centre's own error, from drawing and from the wall's uneven outline
 SHIFT_SDS_MM = np.array([0.0, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0])
-EVIDENCE = 2.0  # the log odds that shifts must have over none
+LEAST_LOG_RATIO = 2.0  # the log odds that shifts must have over none
 POOLING = 3.0  # the weight of the stack's typical shift against a slice's own
 
 
@@ -22,11 +22,13 @@ def slice_shifts(heights: np.ndarray, centres: np.ndarray) -> np.ndarray:
     bend = BEND_MM**2 * np.exp(-0.5 * (np.subtract.outer(along, along) / BEND_LENGTH_MM) ** 2)
     identity = np.eye(len(heights))
     unshifted = line + bend + CENTRE_SD_MM**2 * identity
-    evidence = [_log_likelihood(unshifted + sd**2 * identity, offsets) for sd in SHIFT_SDS_MM]
-    if max(evidence) < evidence[0] + EVIDENCE:
+    log_likelihoods = [
+        _log_likelihood(unshifted + sd**2 * identity, offsets) for sd in SHIFT_SDS_MM
+    ]
+    if max(log_likelihoods) < log_likelihoods[0] + LEAST_LOG_RATIO:
         return np.zeros_like(centres)
     # One large shift must not drag its neighbours, so each slice learns its own variance.
-    variances = np.full(len(heights), SHIFT_SDS_MM[np.argmax(evidence)] ** 2)
+    variances = np.full(len(heights), SHIFT_SDS_MM[np.argmax(log_likelihoods)] ** 2)
     for _ in range(20):
         precision = np.linalg.inv(unshifted + np.diag(variances))
         shifts = variances[:, None] * (precision @ offsets)

@@ -118,9 +118,9 @@ def placed(values: np.ndarray, header: Any, name: str, settings: MaskSettings) -
     if choice == "pixdim" and sform is not None:
         affine = sform * [*(pixdim / voxel_spacing(sform)), 1.0]
     oriented = choice != "pixdim" and not looks_made_up(affine, values.shape)
-    rival = settings.affine == "auto" and choice == "sform"
-    rival = rival and np.allclose(voxel_spacing(affine), pixdim, rtol=0.01)
-    return Volume(values, affine, oriented, choice, unit, qform if rival else None)
+    competes = settings.affine == "auto" and choice == "sform"
+    competes = competes and np.allclose(voxel_spacing(affine), pixdim, rtol=0.01)
+    return Volume(values, affine, oriented, choice, unit, qform if competes else None)
 
 
 def _normalise_quaternion(header: Any) -> None:

@@ -61,8 +61,8 @@ def _certainty(values: np.ndarray) -> float | None:
     levels, counts = np.unique(present, return_counts=True)
     # A second plateau is a second label.
     plateau = counts[levels < 0.9 * top].max(initial=0) > 0.15 * present.size
-    sure = (present > 0.7 * top).mean() > 0.35
-    return full if len(levels) > MAX_LABELS // 4 and sure and not plateau else None
+    decided = (present > 0.7 * top).mean() > 0.35
+    return full if len(levels) > MAX_LABELS // 4 and decided and not plateau else None
 
 
 def label_maps(values: np.ndarray, layered: bool) -> tuple[np.ndarray, float]:

@@ -32,7 +32,7 @@ def mdm(ed: Wall, observations: Observations, settings: MdmSettings) -> Trajecto
 
 
 def mdm_in_plane(ed: Wall, observations: Observations, settings: InPlaneMdmSettings) -> Trajectory:
-    """The paper's baseline: a tag pulls in its image plane, and knows of no material line."""
+    """The paper's baseline: a tag acts within its image plane, and has no material line."""
     return mdm(ed, observations, MdmSettings(**settings.model_dump(), along_lines=False))
 
 
@@ -145,9 +145,9 @@ class _Particles:
             rough = _by_axis(unsmooth, _by_axis(laplacian, move))
             return (_by_axis(to_particles, at_tags) + stiffness * rough).ravel()
 
-        pull = to_particles @ forces + stiffness * (unsmooth @ (wanted - laplacian @ self.points))
-        operator = LinearOperator((pull.size, pull.size), curvature, dtype=float)
-        return cg(operator, pull.T.ravel(), rtol=1e-3, maxiter=60)[0].reshape(3, -1).T
+        force = to_particles @ forces + stiffness * (unsmooth @ (wanted - laplacian @ self.points))
+        operator = LinearOperator((force.size, force.size), curvature, dtype=float)
+        return cg(operator, force.T.ravel(), rtol=1e-3, maxiter=60)[0].reshape(3, -1).T
 
 
 def _by_axis(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:

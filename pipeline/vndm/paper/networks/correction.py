@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vndm.paper.networks.controls import AROUND, CONTROLS, RINGS, TERMS
-from vndm.paper.networks.evidence import FITS, control_offsets
+from vndm.paper.networks.residuals import FITS, control_offsets
 
 GROUPS = 8
 KERNEL_WIDTHS = (0.8, 0.8, 1.0, 1.0, 1.5, 1.5, 3.0, 8.0)  # in controls, one per group

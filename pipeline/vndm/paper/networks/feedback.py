@@ -24,13 +24,13 @@ class Feedback:
         self.sax, self.on_mesh_lines = observations.is_sax[active], observations.on_mesh_lines
         self.normals = observations.normals[observations.plane[active]]
         self.material = locate(wall, before)[0]
-        self.miss = before - wall_at(wall, self.material)
+        self.residual = before - wall_at(wall, self.material)
 
     def cues(self, moved: Wall) -> tuple[np.ndarray, np.ndarray]:
         """For SAX and LAX, pairs (2, cue, 3): where `moved` puts a tag, and where it was seen."""
         material, axis = self.material.copy(), np.where(self.sax, 0, 1)
         for _ in range(NEWTON_STEPS if self.on_mesh_lines else 1):
-            carried, line = wall_at(moved, material) + self.miss, self.normals
+            carried, line = wall_at(moved, material) + self.residual, self.normals
             if self.on_mesh_lines:
                 along_u, along_v = wall_at(moved, material, 0), wall_at(moved, material, 1)
                 line = np.where(self.sax[:, None], along_u, along_v)

@@ -32,7 +32,9 @@ class TaggedFrames:
     axes: Float[Tensor, "subject control own xyz"]
     to_material: Float[Tensor, "subject depth control uvw own"]
     features: Float[Tensor, "subject control feature"]
-    lines: Float[Tensor, "subject tag vertex 4"]  # from the sighting to each vertex in mm, and w
+    lines: Float[
+        Tensor, "subject tag vertex 4"
+    ]  # from the observed tag to each vertex in mm, and w
     rows: Int[Tensor, "subject tag vertex 2"]
     start: Float[Tensor, "subject tag"]
     weight: Float[Tensor, "subject tag"]

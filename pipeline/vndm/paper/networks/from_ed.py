@@ -20,10 +20,10 @@ from vndm.paper.networks.controls import (
     template,
 )
 from vndm.paper.networks.correction import Correction
-from vndm.paper.networks.evidence import EVIDENCE_FEATURES, Witness, adjugate, times
 from vndm.paper.networks.frames import TaggedFrames
 from vndm.paper.networks.motion import MotionNetwork
 from vndm.paper.networks.neighbours import Level, build_hierarchy, join_hierarchies
+from vndm.paper.networks.residuals import RESIDUAL_FEATURES, ResidualFits, adjugate, times
 from vndm.paper.networks.settings import NetworkSettings
 
 TYPICAL_MM, TYPICAL_STRAIN = 3.0, 0.2
@@ -42,10 +42,10 @@ class FromEdNetwork(nn.Module):
         super().__init__()
         self.settings, width = settings, settings.correction_width
         self.first, self.field = MotionNetwork(settings), ControlField()
-        self.witness = Witness(self.field)
+        self.witness = ResidualFits(self.field)
         self.to_codes = nn.Linear(settings.widths[0] + WALL_FEATURES, width)
         self.of_round = nn.Parameter(torch.zeros(settings.rounds, width))
-        self.correction = Correction(EVIDENCE_FEATURES + STATE_FEATURES, width)
+        self.correction = Correction(RESIDUAL_FEATURES + STATE_FEATURES, width)
         sizes = len(settings.widths), settings.stride, settings.neighbours
         self.levels = build_hierarchy(template(), *sizes)
         self.joined: dict[tuple, list[Level]] = {}
@@ -63,18 +63,18 @@ class FromEdNetwork(nn.Module):
         codes, kernels, slide = torch.zeros_like(constant), self.correction.kernels(), frames.start
         exact = torch.autocast(moved.device.type, enabled=False)
         with exact:
-            slide = self.witness.misses(fields[0].detach().float(), frames, slide)[2]
+            slide = self.witness.residuals(fields[0].detach().float(), frames, slide)[2]
         for own in self.of_round:
             # Each round learns to improve what it is given, so no gradient passes the tags.
             field = fields[-1].detach().float()
             with exact:
-                evidence = self.witness(field, frames, slide)
-                inputs = torch.cat([evidence.features, self._state(field, frames)], dim=2)
-            codes, change = self.correction(codes + constant + own, inputs, evidence.fits, kernels)
+                residuals = self.witness(field, frames, slide)
+                inputs = torch.cat([residuals.features, self._state(field, frames)], dim=2)
+            codes, change = self.correction(codes + constant + own, inputs, residuals.fits, kernels)
             with exact:
-                change = times(change * evidence.unit_mm.view(-1, 1, 1, 1), frames.axes)
+                change = times(change * residuals.unit_mm.view(-1, 1, 1, 1), frames.axes)
                 fields.append(field + self.field.smooth_at_apex(change))
-            slide = evidence.slide
+            slide = residuals.slide
         return Answer(fields, step.global_parameters[:, 0], step.local)
 
     def _state(self, field: Field, frames: TaggedFrames) -> Tensor:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 TILE_QUERIES, TILES_AT_ONCE = 32, 32
 CANDIDATES_PER_NEIGHBOUR = 3
-SURE_MARGIN = 1.001  # covers the rounding of single precision
+EXACT_MARGIN = 1.001  # covers the rounding of single precision
 PAIRS_AT_ONCE = 1 << 16  # so that the work stays in cache
 
 
@@ -33,8 +33,8 @@ def nearest_in_tiles(queries: np.ndarray, keys: np.ndarray, k: int, threads: int
 
     def search(first: int) -> np.ndarray:
         members = tiles[first : first + TILES_AT_ONCE]
-        found[members], sure = _search(queries[members], keys, k)
-        return members[~sure]
+        found[members], exact = _search(queries[members], keys, k)
+        return members[~exact]
 
     with ThreadPoolExecutor(threads) as pool:
         unsure = np.concatenate(list(pool.map(search, range(0, len(tiles), TILES_AT_ONCE))))
@@ -96,7 +96,7 @@ def _search(tiles: np.ndarray, keys: np.ndarray, k: int) -> tuple[np.ndarray, np
     near, beyond, bits = _smallest(np.matmul(*_distance_factors(members, around)), k)
     farthest = near.max(axis=-1).clip(min=0) | bits
     needed = np.sqrt(farthest.view(np.float32)) + np.linalg.norm(members, axis=-1)
-    sure = (SURE_MARGIN * needed < reach[:, None]) & (beyond - farthest > 2 * bits)
+    exact = (EXACT_MARGIN * needed < reach[:, None]) & (beyond - farthest > 2 * bits)
     places = np.bitwise_and(near, bits, dtype=np.intp)
     places += np.arange(len(tiles))[:, None, None] * candidates.shape[1]
-    return candidates.take(places, mode="wrap"), sure  # `wrap` skips a slower check
+    return candidates.take(places, mode="wrap"), exact  # `wrap` skips a slower check

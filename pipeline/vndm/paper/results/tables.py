@@ -48,7 +48,7 @@ def by_seed(scores: pd.DataFrame, variants: list[str]) -> pd.DataFrame:
     return scores.set_axis(pd.MultiIndex.from_tuples(rows, names=["method", "seed", "subject"]))
 
 
-def spread(values: pd.Series) -> float:
+def sample_sd(values: pd.Series) -> float:
     return float(values.std()) if len(values) > 1 else 0.0
 
 
@@ -88,7 +88,7 @@ def summary_table(
         own = runs.loc[method].groupby(over).mean()
         row = {"method": method, f"{over}s": len(own)}
         for measure in measures:
-            row |= {measure: own[measure].mean(), f"{measure}_sd": spread(own[measure])}
+            row |= {measure: own[measure].mean(), f"{measure}_sd": sample_sd(own[measure])}
             if reference in runs.index and method not in (reference, TRUTH):
                 interval = difference(runs, method, reference, measure, confidence)
                 row |= dict(zip(difference_names(measure, reference), interval, strict=True))

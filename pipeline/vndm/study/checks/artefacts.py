@@ -120,7 +120,7 @@ def artefact_findings(spoilage: Spoilage, shares: Float[np.ndarray, "2 segment"]
             else "ghosts, from breathing or moving during the series"
         )
         message = (
-            f"{where}: most likely {cause}. They were subtracted, but strain there is less sure. "
+            f"{where}: most likely {cause}. They were subtracted, but strain there errs more. "
             "Check the tag lines in the report, and drop the worst series with --series."
         )
         findings.append(

@@ -1,4 +1,4 @@
-"""What a fit to images gives cause to doubt."""
+"""The findings of a fit to images."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def image_findings(
         es = int(np.abs(fit.motion.displacement).sum(axis=(1, 2)).argmax())
         message = (
             f"The tags have faded past use from frame {faded_from} "
-            f"({fit.times[faded_from]:.0f} ms). The motion from there on is mostly the prior's."
+            f"({fit.times[faded_from]:.0f} ms). The motion from there on is poorly constrained."
         )
         findings.append(
             Finding("tags_faded", "serious" if faded_from <= es else "warning", message)

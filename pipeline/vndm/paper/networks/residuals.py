@@ -15,10 +15,10 @@ from vndm.paper.networks.frames import TaggedFrames
 OWN_WIDTHS, FIXED_WIDTH = (0.01, 1.0, 2.5), 2.5
 FITS = len(OWN_WIDTHS) + 1
 FIT_DAMPING = 0.3  # in tags
-# A tag counts half if it misses by this many times the mean, or by OUTLIER_MM if that is more.
+# A tag counts half if it residuals by this many times the mean, or by OUTLIER_MM if that is more.
 OUTLIER_MEANS, OUTLIER_MM = 3.0, 1.5
 LEAST_UNIT_MM = 0.05
-EVIDENCE_FEATURES = FITS * TERMS * 3 + 9 * 4 + 2
+RESIDUAL_FEATURES = FITS * TERMS * 3 + 9 * 4 + 2
 
 
 def control_offsets() -> tuple[np.ndarray, np.ndarray]:
@@ -49,8 +49,8 @@ def adjugate(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return cofactors, (cofactors[..., 0, :] * matrices[..., 0, :]).sum(dim=-1)
 
 
-class Witness(nn.Module):
-    """A sighting fixes the two directions across its deformed line. Nothing here is learned."""
+class ResidualFits(nn.Module):
+    """Local fits to the tags' residuals across their deformed lines. Nothing here is learned."""
 
     kernels: Tensor
 
@@ -62,8 +62,8 @@ class Witness(nn.Module):
         kernels[kernels < 1e-6] = 0  # subnormal numbers are slow
         self.register_buffer("kernels", torch.from_numpy(kernels).float(), persistent=False)
 
-    def misses(self, field: Field, frames: TaggedFrames, slide: Tensor) -> tuple[Tensor, ...]:
-        """Each sighting's miss, its line's direction, its new slide, its weights and terms."""
+    def residuals(self, field: Field, frames: TaggedFrames, slide: Tensor) -> tuple[Tensor, ...]:
+        """Each tag's residual, its line's direction, its new slide, its weights and terms."""
         low = slide.floor().clamp(0, frames.lines.shape[2] - 2)
         ends = (low.long()[..., None] + torch.arange(2, device=low.device))[..., None]
         vertices = frames.lines.gather(2, ends.expand(-1, -1, -1, 4))
@@ -85,14 +85,16 @@ class Witness(nn.Module):
         )
 
     def forward(self, field: Field, frames: TaggedFrames, slide: Tensor) -> TagResiduals:
-        miss, direction, slide, weights, terms = self.misses(field, frames, slide)
-        lengths, seen = miss.norm(dim=-1), frames.weight
+        residual, direction, slide, weights, terms = self.residuals(field, frames, slide)
+        lengths, seen = residual.norm(dim=-1), frames.weight
         mean = (lengths * seen).sum(dim=1) / seen.sum(dim=1).clamp(min=1)
         limit = (OUTLIER_MEANS * mean).clamp(min=OUTLIER_MM)
         trust, unit_mm = seen / (1 + (lengths / limit[:, None]) ** 4), mean + LEAST_UNIT_MM
-        across = torch.eye(3, device=miss.device) - direction[..., None] * direction[..., None, :]
-        pulls = terms[..., None] * (miss / unit_mm[:, None, None])[:, :, None]
-        told = torch.cat([pulls, across, across * terms[..., 1, None, None]], dim=2)
+        across = (
+            torch.eye(3, device=residual.device) - direction[..., None] * direction[..., None, :]
+        )
+        gradients = terms[..., None] * (residual / unit_mm[:, None, None])[:, :, None]
+        told = torch.cat([gradients, across, across * terms[..., 1, None, None]], dim=2)
         sums = weights.mT @ (told.flatten(2) * trust[..., None])
         fits, features = self._fit(sums, frames.axes)
         sizes = torch.stack([unit_mm.log(), (seen.sum(dim=1) / 400 + 0.1).log()], dim=1)
@@ -107,12 +109,12 @@ class Witness(nn.Module):
         own = turned[:, :, 0]
         wider = (self.kernels[1:-1] @ own.flatten(2)[:, None]).transpose(1, 2)
         local = torch.cat([turned[:, :, :1], wider.unflatten(3, (3, 3, 3)), turned[:, :, 1:]], 2)
-        pull, information, lopsided = local.unbind(3)
+        gradient, information, lopsided = local.unbind(3)
         damped = information + FIT_DAMPING * torch.eye(3, device=sums.device)
         cofactors, determinant = adjugate(damped)
         inverse = cofactors / determinant[..., None, None]
-        fits = times(pull, inverse)
-        doubt = (FIT_DAMPING * inverse[:, :, :2]).flatten(2)
+        fits = times(gradient, inverse)
+        variance = (FIT_DAMPING * inverse[:, :, :2]).flatten(2)
         leaning = times(lopsided[:, :, :2], inverse[:, :, :2]).flatten(2)
-        features = [3 * fits.flatten(2), 3 * functional.softsign(3 * doubt), 2 * leaning]
+        features = [3 * fits.flatten(2), 3 * functional.softsign(3 * variance), 2 * leaning]
         return fits, torch.cat(features, dim=2)
