@@ -17,7 +17,7 @@ import pandas as pd
 import vndm
 from benchmarks.patients import KINDS, as_patient, thinned
 from benchmarks.scoring import path_error_mm, segment_scores, show, strain_scores
-from vndm.analysis.function import Function, analyse
+from vndm.analysis.function import CardiacMeasures, analyse
 from vndm.core.arrays import Wall
 from vndm.core.files import write_text
 from vndm.core.work import in_parallel
@@ -139,7 +139,7 @@ def score(seed: int, kind: str = "") -> list[dict[str, Any]]:
 
 
 def _scores(
-    mask: Path | None, scan: Path, points: Path, paths: Path, truth: Function
+    mask: Path | None, scan: Path, points: Path, paths: Path, truth: CardiacMeasures
 ) -> dict[str, Any]:
     try:
         result = vndm.recover(mask, scan, points=points)
@@ -191,7 +191,7 @@ def report(table: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=int, default=60)
-    parser.add_argument("--seed", type=int, default=3100)
+    parser.add_argument("--seed", type=int, default=4100)
     parser.add_argument("--patients", action="store_true", help="scans with artefacts and scars")
     parser.add_argument("--keep", type=Path, help="a folder for finished scans; new for new code")
     arguments = parser.parse_args()
