@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 from scipy import ndimage
-from skimage.morphology import convex_hull_image, isotropic_opening
+from skimage.morphology import convex_hull_image
 
 CAVITY, WALL, RV = 1, 2, 4
 Labels = UInt8[np.ndarray, "slice row column"]
 Region = Bool[np.ndarray, "*slice row column"]
 SMALLEST_MM2 = 40.0  # of a slice of the ventricle
-RIM_MM = 4.5  # half the width of what is cut away with a second cavity
+LEAST_PROBABILITY = 0.4  # of lying within the epicardium; at 0.5, real walls come out 5 % light
 ON_GRID = 0.1  # of the step between slices
 
 
@@ -35,29 +35,10 @@ def as_labels(cavity: Region, solid: Region, right: Region) -> Labels:
     return np.select([cavity, solid, right], [CAVITY, WALL, RV]).astype(np.uint8)
 
 
-def _second_cavities(hollow: Region, wall: np.ndarray) -> Region:
-    """All but the best walled: a dilated RV with a dark rim can pass for a left ventricle."""
-    parts, count = ndimage.label(hollow)
-    if count < 2:
-        return np.zeros_like(hollow)
-    in_plane = ndimage.generate_binary_structure(2, 1)[None]
-    rims = ndimage.grey_dilation(parts, footprint=in_plane)
-    rims = ndimage.grey_dilation(rims, footprint=in_plane) * ~hollow
-    left = parts == 1 + np.bincount(rims.ravel(), wall.ravel() ** 4)[1:].argmax()
-    # A slice that moved between breath-holds may have lost touch with its neighbours.
-    in_line = np.bincount(parts[:, left.any(axis=0)].ravel(), minlength=count + 1)
-    return hollow & (2 * in_line < np.bincount(parts.ravel()))[parts]
-
-
 def one_ventricle(shares: Float[np.ndarray, "slice class row column"], pixel_mm2: float) -> Labels:
     cavity, wall, right = shares.swapaxes(0, 1)
-    body = largest(cavity + wall > 0.5)
-    second = _second_cavities(body & (cavity > wall), wall)
-    radius = round(RIM_MM / np.sqrt(pixel_mm2))
-    for at in np.flatnonzero(second.any(axis=(1, 2))):
-        body[at] = isotropic_opening(body[at] & ~second[at], radius)
-    right = np.maximum(right, second)
-    solid = np.stack([ndimage.binary_fill_holes(largest(one)) for one in largest(body)])
+    body = largest(cavity + wall > LEAST_PROBABILITY)
+    solid = np.stack([ndimage.binary_fill_holes(largest(one)) for one in body])
     solid[solid.sum(axis=(1, 2)) * pixel_mm2 < SMALLEST_MM2] = False
     solid = largest(solid)
     hollow = np.stack([_convex(largest(one)) for one in solid & (cavity > wall)])

@@ -20,6 +20,7 @@ class Size:
     radius: float  # of the cavity
     length: float
     wall: float
+    overload: float = 0.0  # of the RV, up to 1: it grows large, round and thick-walled
 
 
 @dataclass(frozen=True)
@@ -93,14 +94,16 @@ def right_ventricle(c: Canvas, size: Size) -> Field:
     """Before the left ventricle is cut out of it."""
     outer = size.radius + size.wall
     dilation = c.between(1.1, 1.45) if c.chance(0.35) else 1
+    dilation = max(dilation, 1 + 0.7 * size.overload)
     length = size.length * c.between(0.8, 1.15) * dilation**0.4
-    share = taper(c.z, length, c.between(1.1, 2.6), c.between(-0.1, 0.1))
+    share = taper(c.z, length, c.between(1.1, 2.6) + size.overload, c.between(-0.1, 0.1))
     depth = c.between(22, 42) * dilation
     width = (c.between(0.6, 1.0) * outer + c.between(8, 26)) * dilation**0.6
     x = c.x - outer * c.between(0.55, 0.95) * (0.55 + 0.45 * np.maximum(share, 0))
     x = x - max(depth - 0.8 * outer, 0) * np.maximum(share, 0)  # never around the LV
     y = c.y - c.around(2, 6) - c.around(0.05, 0.1) * (c.z - 30)
-    x = x + c.between(0, 0.007) * y**2 - c.around(0.1, 0.15) * y  # a crescent, with an acute margin
+    crescent = c.between(0, 0.007) * (1 - size.overload)
+    x = x + crescent * y**2 - c.around(0.1, 0.15) * y  # with an acute margin
     pointed = 1 + c.between(0, 0.3) * np.clip(y / width, -1, 1)
     reach = np.sqrt((x / (depth * pointed)) ** 2 + (y / width) ** 2)
     shape = (reach - share) * depth
@@ -134,7 +137,7 @@ def random_heart(c: Canvas, size: Size) -> Heart:
     aorta = chamber(0.75 * radius, root, c.between(11, 18), c.around(10, 4), 1.2)
     vessels = [left_atrium + lumpy, right_atrium - lumpy, pulmonary, appendage + lumpy, aorta]
     right_wall = c.between(1, 3.5) if c.chance(0.85) else c.between(3, 6)
-    outline = merged(epicardium, right - right_wall, 4)
+    outline = merged(epicardium, right - right_wall * (1 + size.overload), 4)
     return Heart(
         size, cavity, epicardium, right, outline, edge_mm, past_mitral, past_tricuspid, vessels
     )
@@ -183,6 +186,7 @@ def paint_heart(c: Canvas, heart: Heart, tissues: Tissues) -> None:
         c.paint(inside(vessel - 2), muscle)
         c.paint(inside(vessel), right_blood * c.between(0.8, 1.15))
     reach = c.between(0.5, 5) + c.between(0, 12) * np.clip(c.z / size.length, 0, 1)
+    reach = reach * (1 + size.overload)
     right = right_blood + (muscle - right_blood) * trabeculae(c, -heart.right, reach)
     c.paint(inside(heart.right, heart.edge_mm) * ventricular, right)
 

@@ -1,5 +1,7 @@
 """Random short-axis stacks with their labels, as any scanner might image them."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -19,6 +21,8 @@ from vndm.simulation.cines.heart import (
 Images = Float[np.ndarray, "slice row column"]
 Shares = Float[np.ndarray, "slice class row column"]
 ELSEWHERE = 0.12  # the share of windows that are not on the heart, which teach where it is not
+# The shares of stacks with a much dilated RV, of a small child, and after contrast agent.
+OVERLOADED, SMALL, ENHANCED = 0.18, 0.12, 0.12
 
 
 def planned_canvas(random: np.random.Generator, size: Size, slices: int, pixels: int) -> Canvas:
@@ -29,9 +33,10 @@ def planned_canvas(random: np.random.Generator, size: Size, slices: int, pixels:
     depths = middle + step * (np.arange(slices) - (slices - 1) / 2)
     z = (depths[:, None] + thickness * LAYERS).astype(np.float32)[..., None, None]
 
-    line = PIXEL_MM * (np.arange(pixels) - (pixels - 1) / 2)
+    growth = random.uniform(0.45, 0.85) if random.random() < SMALL else 1.0
+    line = PIXEL_MM / growth * (np.arange(pixels) - (pixels - 1) / 2)
     plane = (line[:, None] + random.choice([-1j, 1j]) * line) * np.exp(2j * np.pi * random.random())
-    centre = random.normal([8, 0], 65 if random.random() < ELSEWHERE else 9)
+    centre = random.normal([8 + 15 * size.overload, 0], 65 if random.random() < ELSEWHERE else 9)
     shifts = random.normal(0, random.uniform(0, 2.5), (slices, 2))
     centres = centre + shifts + np.outer(depths - middle, random.normal(0, 0.1, 2))
     x, y = (
@@ -71,6 +76,8 @@ def imaged(c: Canvas) -> Images:
 def drawn_stack(random: np.random.Generator, slices: int, pixels: int) -> tuple[Images, Shares]:
     """Images, and each pixel's shares of background, cavity, wall and RV."""
     size = random_size(random)
+    if random.random() < OVERLOADED:
+        size = replace(size, overload=random.uniform(0.3, 1))
     c = planned_canvas(random, size, slices, pixels)
     tissues = Tissues(
         muscle=c.between(0.08, 0.42) if c.chance(0.75) else c.between(0.4, 0.76),
@@ -78,6 +85,8 @@ def drawn_stack(random: np.random.Generator, slices: int, pixels: int) -> tuple[
     )
     heart = random_heart(c, size)
     paint_body(c, heart, tissues)
+    if c.chance(ENHANCED):  # the wall brightens towards the blood, and the chest's muscle does not
+        tissues = replace(tissues, muscle=c.between(max(tissues.muscle, 0.55), 0.86))
     paint_heart(c, heart, tissues)
     shares = labels(heart, c.z)
     return imaged(c), np.concatenate([1 - shares.sum(axis=1, keepdims=True), shares], axis=1)

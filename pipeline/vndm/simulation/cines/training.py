@@ -19,7 +19,7 @@ from vndm.segmentation import contrast
 from vndm.segmentation import network as architecture
 from vndm.simulation.cines.stacks import drawn_stack
 
-STEPS = 5500
+STEPS = 8000
 STACKS, SLICES, PIXELS = 4, 4, 96
 KERNEL_RATE, OTHER_RATE, MOMENTUM, DECAY = 0.02, 0.004, 0.9, 0.02
 WARM_UP_STEPS, STEPS_PER_CHECKPOINT = 30, 100
