@@ -33,11 +33,11 @@ OPENING = (
     FitStep(from_phases=True, whiten=True),
     FitStep(whiten=True),
     FitStep(refine=True, place=True, learn_space=True),
-    FitStep(),
 )
 CLOSING = (FitStep(place=True, learn_space=True, fix_volume_change=True), FitStep())
-# A thin wall that bulges is found a little at a time, so steps go on while any part moves this far.
-STILL_MOVING_MM, MOST_SETTLING_STEPS = 1.3, 7
+# A thin wall that bulges is found a little at a time, as the prior loosens there. So after one long
+# step, steps go on until they are short.
+LONG_STEP_MM, SHORT_STEP_MM, MOST_SETTLING_STEPS = 1.7, 0.65, 9
 COARSE_BASIS = {"rings": 8, "around": 10}  # of the start and the first steps
 FEW_LEVELS = 4  # so few short axes, with no long one, have one basis, with the coarse rings
 NEAR_WALL_MM = 3.0
@@ -73,10 +73,12 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
 
 
 def _settled(state: FitState) -> FitState:
-    """The state after the first step that moves no part of the wall far."""
+    """The state after two steps, or after more if some part of the wall is still being found."""
+    moves = []
     for number in range(MOST_SETTLING_STEPS):
-        before, state = state, gauss_newton_step(state, FitStep(learn_space=number % 3 == 1))[0]
-        if _largest_move_mm(before, state) < STILL_MOVING_MM:
+        before, state = state, gauss_newton_step(state, FitStep(learn_space=number % 3 == 2))[0]
+        moves.append(_largest_move_mm(before, state))
+        if number and (max(moves) < LONG_STEP_MM or moves[-1] < SHORT_STEP_MM):
             break
     return state
 
