@@ -90,6 +90,7 @@ def test_a_thin_wall_is_followed_as_it_bulges(phantom, params, tmp_path):
     result, levels, error_mm = scored(study, tmp_path)
     assert result.function.segment_strain[result.function.es, :16, 0].max() > 0
     assert not CAUSES & set(levels) and error_mm < 0.5
+    assert result.summary["quality"]["expected_error_mm"] > 0.9 * error_mm
 
 
 def test_frames_that_are_spaced_by_their_own_beat_keep_their_phase():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from vndm.analysis.certainty import StandardErrors
-from vndm.analysis.segments import IN_REGION, segment_weights
+from vndm.analysis.segments import IN_REGION, segment_of, segment_weights
 from vndm.analysis.strain import cell_edges, cell_means, directions_in_cells
 from vndm.core.arrays import Points, Vector, dot, unit
 from vndm.fit.model.motion import Motion
@@ -26,10 +26,11 @@ LESION_MISSED = 0.12  # of a segment's difference from the others, which any pri
 VOID_SD, STILL_TAGS_SD = 0.6, 0.12
 BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
 GHOSTS_SD = 0.6  # of a usual strain, per unit of the still tags' median over the segments
-# Tables that are noisier than usual are smoothed more: the share of Ecc that this costs, per mm.
-USUAL_NOISE_MM, PER_NOISE_MM = 0.35, 0.08
+# Tables that are noisier than usual are smoothed more: the shares that this costs, per mm.
+USUAL_NOISE_MM, PER_NOISE_MM = 0.35, np.array([0.08, 0.08, 0.25, 0])
 # Segments differ by this much by nature. `hidden_scar` is that of a scar with this sd in Ecc.
 USUAL_CONTRAST, SCAR_SD, NEIGHBOURS = 0.04, 0.045, 4
+LESION_PATH = 0.6  # the share of such a scar's hidden displacement that paths are off by
 USUAL_HIDDEN, USUAL_STRAIN = 0.006, 0.18  # the posterior covers a hidden scar of this size already
 ONE_VIEW = 0.08  # motion through the planes is then assumed
 BARELY_SEEN = 0.12  # of the peak
@@ -145,7 +146,7 @@ def standard_errors_of(
     typical = np.sqrt((values[:, :16] ** 2).mean(axis=1, keepdims=True))
     size = np.maximum(np.abs(values), typical)
     beyond = size**2 * (UNMODELLED**2 + (PER_MASK_MM * surface_sd_mm) ** 2)
-    beyond[..., 0] += (PER_NOISE_MM * max(motion.noise_mm - USUAL_NOISE_MM, 0) * size[..., 0]) ** 2
+    beyond += (PER_NOISE_MM * max(motion.noise_mm - USUAL_NOISE_MM, 0) * size) ** 2
     beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
     void, still = spoilt[..., None]
     beyond += typical**2 * ((VOID_SD * void**2) ** 2 + (STILL_TAGS_SD * still) ** 2)
@@ -229,6 +230,11 @@ def point_sds(
     beyond = moved**2 * (UNMODELLED_PATH**2 + (PATH_PER_MASK_MM * surface_sd_mm) ** 2)
     disputed = np.reshape(motion.disputed_mm, (-1, 1, 1)) * np.linalg.norm(to_world[0])
     beyond += disputed**2 / 3
+    # Between the planes, a lesion's extent is a guess.
+    linear, segments = _Linearised(motion, None), segment_of(motion.reference.ed, points)
+    contrast = linear.contrast_nearby(linear.values()[0][..., :1])[:, segments - 1] / SCAR_SD
+    hidden = np.linalg.norm(weights @ motion.hidden_scar.reshape(weights.shape[1], -1), axis=1)
+    beyond += (LESION_PATH * contrast * hidden[:, None] * np.linalg.norm(to_world[0])) ** 2 / 3
     return np.sqrt(np.moveaxis(np.concatenate(parts), 2, 0) + beyond)
 
 
