@@ -134,6 +134,16 @@ def test_moved_imports_are_followed_and_nothing_else_changes():
     )
 
 
+def test_names_that_left_a_parts_interface_are_followed():
+    source = (
+        "from vndm.analysis import Function, spread_of\n"
+        "from vndm.paper import spread\n"
+        "from vndm.segmentation import read_export\n"
+    )
+    exec(follow_moves(source), names := {})
+    assert all(callable(names[n]) for n in ("Function", "spread_of", "spread", "read_export"))
+
+
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_every_stage_of_a_release_still_fits_the_library_once_edited(release, tmp_path):
     shutil.unpack_archive(ROOT / f"tests/release-{release}.zip", tmp_path)

@@ -10,8 +10,15 @@ from vndm.core.arrays import Affine
 from vndm.core.errors import VndmError
 from vndm.scans.cines import Cine
 from vndm.scans.pixels import read_frames
-from vndm.scans.stacks import stack_name
+from vndm.scans.stacks import choose_stack, stack_name
 from vndm.segmentation.stack import CineStack, sampled_frames
+
+
+def read_export(
+    cines: Sequence[Cine], choice: str | None = None, frame: int | None = None
+) -> CineStack:
+    """The images of the short-axis stack among these cines."""
+    return read_stack(choose_stack(cines, choice).slices, frame)
 
 
 def read_stack(slices: Sequence[Cine], frame: int | None = None) -> CineStack:

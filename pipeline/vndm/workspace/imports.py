@@ -9,7 +9,11 @@ from vndm.core.code import LIBRARY, interface_of, module_file
 
 # What a release called it, and today's name. What only moved is found without this.
 RENAMED = {
+    "vndm.analysis.Function": "CardiacMeasures",
+    "vndm.analysis.spread_of": "standard_errors_of",
     "vndm.core.settings.Search": "SearchSpace",
+    "vndm.paper.spread": "sample_sd",
+    "vndm.reporting.tables.spread": "sample_sd",
     "vndm.settings.params.Search": "SearchSpace",
 }
 
