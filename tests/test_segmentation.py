@@ -331,16 +331,16 @@ def example_series(example, result):
     return tags, cine
 
 
-def test_a_cine_that_is_triggered_in_systole_gives_the_same_mask(example, result, tmp_path, caplog):
+def test_a_cine_that_is_triggered_in_systole_gives_the_same_mask(example, result, tmp_path):
     cine = example_series(example, result)[1]
     for images in cine:
         pixels = [image.PixelData for image in images]
         for at, image in enumerate(images):
             image.PixelData = pixels[(at + len(images) // 2) % len(images)]
-    with caplog.at_level("INFO"):
-        late = vndm.segment(zipped(tmp_path, sum(cine, []))).get_fdata()
+    made = segment_file(zipped(tmp_path, sum(cine, [])), tmp_path / "late.nii")
+    late = nib.load(tmp_path / "late.nii").get_fdata()
     assert dice(late == CAVITY, nib.load(example / "out/mask.nii.gz").get_fdata() == CAVITY) > 0.98
-    assert "pulse gating" in caplog.text
+    assert "cine_ed_after_trigger" in {finding.code for finding in made.findings}
 
 
 def test_two_archives_are_one_scan_and_two_cines_that_disagree_are_named(example, result, tmp_path):
@@ -357,7 +357,7 @@ def test_two_archives_are_one_scan_and_two_cines_that_disagree_are_named(example
     done = CliRunner().invoke(app, ["recover", *map(str, parts), "--light", "--out", str(out)])
     assert done.exit_code == 0, done.output
     findings = json.loads((out / "summary.json").read_text())["findings"]
-    (said,) = (one["message"] for one in findings if "cines suit the tags" in one["message"])
+    (said,) = (one["message"] for one in findings if one["code"] == "cines_disagree")
     assert "--cine" in said
 
 

@@ -85,10 +85,10 @@ def test_a_slip_that_optical_flow_shares_shows_in_the_return_to_the_start():
 def test_a_dispute_widens_the_intervals(phantom, params):
     walls = SimulatedStudy(*phantom, params, 5).walls()[:8]
     tags = acquire(walls, params.clip.model_copy(update={"tags": "grid"}), 0)[0]
-    sure = fit_motion(walls[0], tags, TagFitSettings(rings=6, around=7, steps=4))
-    doubted, seen = replace(sure, disputed_mm=np.eye(8)[6]), np.ones((17, 4), bool)
-    errors = [expected_errors_mm(motion, 0.4) for motion in (sure, doubted)]
-    sds = [standard_errors_of(motion, 0.4, seen).whole[:, 0] for motion in (sure, doubted)]
+    narrow = fit_motion(walls[0], tags, TagFitSettings(rings=6, around=7, steps=4))
+    widened, seen = replace(narrow, disputed_mm=np.eye(8)[6]), np.ones((17, 4), bool)
+    errors = [expected_errors_mm(motion, 0.4) for motion in (narrow, widened)]
+    sds = [standard_errors_of(motion, 0.4, seen).whole[:, 0] for motion in (narrow, widened)]
     assert errors[1][6] > 0.9 > errors[0][6] and errors[1][5] == errors[0][5]
     assert sds[1][6] > 3 * sds[0][6] and sds[1][5] == sds[0][5]
 

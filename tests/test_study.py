@@ -225,6 +225,6 @@ def test_command_line(tmp_path):
         Path(sys.executable).with_name("vndm"),
         "--help",
     )
-    assert "Cannot read tags.csv" in run(
+    assert "Cannot read m.nii" in run(
         tmp_path, "vndm", "recover", "m.nii", "tags.csv", "--out", "o", fails=True
     )
