@@ -52,7 +52,7 @@ variants:
     validations: 12
     validation_subjects: 4
     validation_grid: null
-  from_ed:                                       # ours: each frame straight from ED; docs/from_ed.md
+  from_ed:                                       # ours: each frame straight from ED; docs/paper.md
     from_ed: true
     initialisation: plain
     widths: [16, 32]

@@ -1,4 +1,4 @@
-"""Targets on real hearts. VNDM_TEST_DATA names their folder; see docs/contributing.md."""
+"""Targets on real hearts. VNDM_TEST_DATA names their folder; see docs/architecture.md."""
 
 import numpy as np
 import pandas as pd

@@ -1,7 +1,7 @@
 """The registration of a study's samples to the mask: a common pose, and a shift per plane.
 
 A sample costs -log(1 + P_wall (wall_odds - 1) + P_cavity (cavity_odds - 1)), where each P is the
-probability that it lies there, given the mask's error. docs/alignment.md has the model.
+probability that it lies there, given the mask's error. docs/method.md has the model.
 """
 
 from collections.abc import Callable
