@@ -17,11 +17,6 @@ from vndm.geometry.splines import BasisAt, WallBasis
 INNER_BEND = 0.25
 
 
-def basis_of(settings: TagFitSettings) -> WallBasis:
-    """The spline basis that these settings ask for."""
-    return WallBasis(settings.rings, settings.around, settings.depth_terms, INNER_BEND)
-
-
 class Reference:
     """The reference configuration: X(u, v, w) = sum_c B_c(u, v, w) controls_c."""
 
@@ -38,7 +33,7 @@ class Reference:
     @classmethod
     def of(cls, ed: Wall, settings: TagFitSettings) -> "Reference":
         """The wall in the basis that these settings ask for."""
-        return cls(ed, basis_of(settings))
+        return cls(ed, WallBasis(settings.rings, settings.around, settings.depth_terms, INNER_BEND))
 
     def controls_of(self, field: Wall, terms: int | None = None) -> Float[np.ndarray, "control 3"]:
         """The least-squares controls of a vector field given on the mesh."""

@@ -17,7 +17,6 @@ from vndm.fit.model.temporal_prior import TemporalPrior
 from vndm.fit.model.timeline import Timeline
 from vndm.fit.model.volume import VolumeTerm
 from vndm.fit.settings import TagFitSettings
-from vndm.geometry.splines import WallBasis
 
 CG_STEPS = 8
 LEARNING_ROUNDS = 3
@@ -63,17 +62,6 @@ class Solver:
         carry = np.linalg.pinv(through_wall(new)[:, 0]) @ old.reshape(len(depths), len(new), -1)
         by_term = self.controls.reshape(*carry.shape[:2], -1)
         other.controls = (carry @ by_term).reshape(self.controls.shape)
-        return other
-
-    def in_basis(self, basis: WallBasis) -> "Solver":
-        """This estimate, projected onto another spline basis. The next step must `whiten`."""
-        old, other = self.reference, self.copy()
-        other.reference = reference = Reference(old.ed, basis)
-        other.space, other.volume = self.space.on_wall(reference), self.volume.on_wall(reference)
-        on_mesh = old.basis.at(old.grid).matrix() @ self.controls.reshape(old.basis.size, -1)
-        by_knot = np.moveaxis(on_mesh.reshape(*old.ed.shape, -1), -1, 0)
-        other.controls = np.stack([reference.controls_of(field) for field in by_knot], axis=-1)
-        other.mean = np.zeros_like(other.controls)
         return other
 
     def step(

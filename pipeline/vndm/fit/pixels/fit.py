@@ -32,14 +32,13 @@ from vndm.fit.settings import TagFitSettings
 OPENING = (
     FitStep(from_phases=True, whiten=True),
     FitStep(whiten=True),
-    FitStep(refine=True, place=True, learn_space=True),
+    FitStep(place=True, learn_space=True),
 )
 CLOSING = (FitStep(place=True, learn_space=True, fix_volume_change=True), FitStep())
 # A thin wall that bulges is found a little at a time, as the prior loosens there. So after one long
 # step, steps go on until they are short.
 LONG_STEP_MM, SHORT_STEP_MM, MOST_SETTLING_STEPS = 1.7, 0.65, 9
-COARSE_BASIS = {"rings": 8, "around": 10}  # of the start and the first steps
-FEW_LEVELS = 4  # so few short axes, with no long one, have one basis, with the coarse rings
+FEW_LEVELS, FEW_RINGS = 4, 8  # so few short axes, with no long one, cannot tell more rings apart
 NEAR_WALL_MM = 3.0
 HELD_OUT_EVERY, HELD_OUT_BLOCK_MM = 5, 12.0
 
@@ -48,10 +47,9 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
     """The motion fitted to tagged images, from this first estimate of where things lie."""
     ed = wall.modes.ed
     has_long_axis = not all(view.is_sax for view in views)
-    first = settings.model_copy(update=COARSE_BASIS)
     if not has_long_axis and len({view.plane for view in views}) <= FEW_LEVELS:
-        first = settings = settings.model_copy(update={"rings": COARSE_BASIS["rings"]})
-    reference = Reference.of(ed, first)
+        settings = settings.model_copy(update={"rings": FEW_RINGS})
+    reference = Reference.of(ed, settings)
     shifts = np.broadcast_to(wall.rough_shifts, (len(views), 3)).copy()
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
     solver = Solver(reference, term.timeline, settings, has_long_axis)

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from vndm.alignment.surfaces import offsets_at
-from vndm.fit.model.reference import basis_of
 from vndm.fit.model.residuals import LinearisedResiduals, NormalEquations
 from vndm.fit.model.solver import Solver
 from vndm.fit.pixels.appearance import (
@@ -21,7 +20,7 @@ from vndm.fit.pixels.appearance import (
     TagProfile,
 )
 from vndm.fit.pixels.bends import measure_bends
-from vndm.fit.pixels.cells import CellGeometry, Cells, MaterialLocator
+from vndm.fit.pixels.cells import CellGeometry, Cells
 from vndm.fit.pixels.placing import WallEstimate, place
 from vndm.fit.pixels.start import reduced_model, track_frames
 from vndm.fit.pixels.still_tags import StillTags
@@ -44,7 +43,6 @@ class FitStep(NamedTuple):
     whiten: bool = False
     learn_space: bool = False
     fix_volume_change: bool = False
-    refine: bool = False  # before `place`, go over to the settings' finer basis
 
 
 @dataclass(frozen=True)
@@ -104,16 +102,6 @@ def _with_new_cells(
     return FitState(term, solver, wall, cells, appearance, estimates)
 
 
-def _in_fine_basis(state: FitState) -> FitState:
-    """The state with its motion in the basis that the solver's settings ask for."""
-    basis = basis_of(state.solver.settings)
-    if basis.size == state.solver.reference.basis.size:
-        return state
-    term, solver = state.term.copy(), state.solver.in_basis(basis)
-    term.locator = MaterialLocator(term.stack, solver.reference)
-    return replace(state, term=term, solver=solver)
-
-
 def predict_pixels(state: FitState) -> tuple[FitState, CellGeometry, PixelModel]:
     """The state with its cells located under its motion, their geometry, and their pixel model."""
     (cells, geometry), wall = state.term.locate(state.cells, state.solver.controls), state.wall
@@ -159,8 +147,6 @@ def gauss_newton_step(
 
     The `last` step leaves the priors in time as they were, to match its posterior.
     """
-    if plan.refine:
-        state = _in_fine_basis(state)
     if plan.place:
         state = _with_new_cells(*place(state.term, state.solver, state.wall), state.estimates)
     state, linearisation = _linearise(state, plan.from_phases)
