@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import vndm
+from benchmarks import stress
 from benchmarks.patients import as_patient, thinned
 from benchmarks.scoring import path_error_mm, segment_scores
+from tests.helpers import ROOT
 from vndm.analysis.function import analyse
 from vndm.analysis.segments import segment_of
 from vndm.core.arrays import unit
@@ -63,6 +65,12 @@ def test_wrapped_tags_are_subtracted_and_named(study, tmp_path):
     result, levels, error_mm = scored(study, tmp_path, artefacts=Artefacts(wrap=wrap))
     assert CAUSES & set(levels) == {"wrap"} and error_mm < 0.7
     assert not {2, 3, 8, 9} & set(result.summary["quality"]["segments_with_artefacts"])
+
+
+def test_wrap_that_holds_the_fit_still_is_seen_in_the_blood(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (row,) = stress.score(4125, "wrap")
+    assert "wrap" in row["serious"] and abs(row["ecc_off"]) < 0.03
 
 
 def test_breathing_is_serious(study, tmp_path):

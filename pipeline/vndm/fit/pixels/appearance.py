@@ -285,9 +285,12 @@ class Appearance:
         residual = pixels.values - np.einsum("kpn,kn->pn", terms, levels)
         contrast = levels[1:3].clip(min=0)
         mean_contrast = (contrast * present[:, 0]).sum(axis=0) / present[:, 0].sum(axis=0)
-        shares = np.stack([pixels.muscle, pixels.blood])
+        coherence = (cos[:, 0] * carrier[0, :, 0] + sin[:, 0] * carrier[1, :, 0]).sum(axis=0)
+        coherence /= present[:, 0].sum(axis=0)
+        showing = pixels.blood + still_tags.muscle_weights(self.lattice, pixels.muscle, coherence)
+        muscle = pixels.muscle.sum(axis=0)
         still_tags = StillTags.fitted(
-            cells, self.lattice, self.stack, carrier, residual, shares, mean_contrast
+            cells, self.lattice, self.stack, carrier, residual, showing, muscle, mean_contrast
         )
         overlay = still_tags.signal(cells, self.lattice, carrier)
         in_blood = share_in_blood(overlay, residual, pixels.blood * untagged(cells, self.stack))

@@ -18,6 +18,8 @@ BLOOD_UNTAGGED_MS = 120.0
 # Over the wall's own contrast: errors of the model alone leave up to about half of this.
 CREDIBLE = 0.16
 NOISE_SDS = 2.0
+EVIDENT = 0.1  # the mean ratio over the wall that only real still tags reach
+LEAST_MUSCLE_WEIGHT = 0.1
 
 
 def untagged(cells: Cells, stack: ViewStack) -> Bool[np.ndarray, " cell"]:
@@ -54,6 +56,22 @@ class StillTags:
         shape = lattice.shape
         return cls(np.zeros((2, *shape), np.complex64), np.zeros(shape), np.ones(images))
 
+    def muscle_weights(
+        self,
+        lattice: Lattice,
+        muscle: Float[np.ndarray, "pixel cell"],
+        coherence: Float[np.ndarray, " cell"],
+    ) -> Float[np.ndarray, "pixel cell"]:
+        """The muscle's weights in the next fit of O. `coherence` is cos(theta - theta_still).
+
+        Tags that have hardly moved take up O themselves, and the fit then follows the still tags.
+        So once a scan is known to have some, such muscle gives way to the blood beside it.
+        """
+        count = muscle.sum(axis=0)
+        mean_ratio = lattice.at_cells(self.ratio) @ count / (count.sum() + 1e-6)
+        evident = min(mean_ratio / EVIDENT, 1.0) ** 3
+        return muscle * (1 - evident * coherence.clip(0, 1 - LEAST_MUSCLE_WEIGHT)).astype("f4")
+
     def signal(
         self,
         cells: Cells,
@@ -72,19 +90,20 @@ class StillTags:
         stack: ViewStack,
         carrier: Float[np.ndarray, "cos_sin direction pixel cell"],
         residual: Float[np.ndarray, "pixel cell"],
-        shares: Float[np.ndarray, "muscle_blood pixel cell"],
+        weight: Float[np.ndarray, "pixel cell"],
+        muscle: Float[np.ndarray, " cell"],
         contrast: Float[np.ndarray, " cell"],
     ) -> "StillTags":
         """O by least squares over all frames, and shrunk to zero unless it is credible.
 
         `residual` is what the model of the moving wall leaves, with no O subtracted.
         """
-        muscle, images = shares[0].sum(axis=0), len(stack.times)
+        images = len(stack.times)
         fading = np.bincount(cells.instant, muscle * contrast, images) / (
             np.bincount(cells.instant, muscle, images) + 1
         )
         late = untagged(cells, stack)
-        weight, faded = shares.sum(axis=0) * late, fading[cells.instant]
+        weight, faded = weight * late, fading[cells.instant]
         around = partial(lattice.around, reach_mm=REACH_MM)
         parts = np.einsum("cdpn,pn->cdn", carrier, weight * residual) * faded
         exposure = around(weight.sum(axis=0) * faded**2) + 1e-6
