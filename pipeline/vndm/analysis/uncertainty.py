@@ -21,9 +21,10 @@ UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
 SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
-LESION_MISSED = 0.12  # of a segment's difference from the others, which any prior shrinks
-# Shares of the wall's typical value: with no signal, and under still tags as strong as its own.
-VOID_SD, STILL_TAGS_SD = 0.6, 0.12
+LESION_MISSED = 0.2  # of a segment's difference from the others, which any prior shrinks
+# Shares of the wall's typical value: with no signal, and under still tags. The error of these
+# stops growing at a ratio of `PLAIN_STILL_TAGS`, from where they are subtracted well.
+VOID_SD, STILL_TAGS_SD, PLAIN_STILL_TAGS = 0.6, 0.09, 0.25
 BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
 GHOSTS_SD = 0.6  # of a usual strain, per unit of the still tags' median over the segments
 # Tables that are noisier than usual are smoothed more: the shares that this costs, per mm.
@@ -149,7 +150,11 @@ def standard_errors_of(
     beyond += (PER_NOISE_MM * max(motion.noise_mm - USUAL_NOISE_MM, 0) * size) ** 2
     beyond += (per_mm * max(surface_sd_mm - VOXEL_NOISE_MM, 0)) ** 2
     void, still = spoilt[..., None]
-    beyond += typical**2 * ((VOID_SD * void**2) ** 2 + (STILL_TAGS_SD * still) ** 2)
+    es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
+    # Still tags move the wall's by as much in a weak heart as in a strong one.
+    as_if_usual = typical * max(1.0, USUAL_STRAIN / (float(typical[es, 0, 0]) + 0.005))
+    beyond += (VOID_SD * void**2 * typical) ** 2
+    beyond += (STILL_TAGS_SD * (still / PLAIN_STILL_TAGS).clip(max=1) ** 2 * as_if_usual) ** 2
     fitted = _variance(motion, loadings)
     regions = np.einsum("gsm,fsmk->gfmk", pooling, loadings, optimize=True)
     shared = SHARED_BY_SEGMENTS**2 * np.einsum("gsm,fsm->gfm", pooling, beyond)
@@ -171,16 +176,13 @@ def standard_errors_of(
     twist += (guessed[:, :16, 3].mean(axis=1) * (np.asarray(motion.disputed_mm) > 0)) ** 2
     cavity = _variance(motion, _loadings(motion, linear.cavity_rows()))
     cavity += _surface_ml(linear, np.hypot(surface_sd_mm, motion.disputed_mm)) ** 2
-    es = int(np.abs(values[:, :16, 0]).sum(axis=1).argmax())
     marked = _poorly_constrained(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
     # These widen the intervals of segments that the tags do constrain.
     scars = (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
     hidden = np.linalg.norm(rows[es, :, :2] @ motion.hidden_scar, axis=-1)
     scars[..., :2] += ((hidden - USUAL_HIDDEN).clip(min=0) * typical[..., :2] / USUAL_STRAIN) ** 2
     scars[..., :2] += (hidden * linear.contrast_nearby(values[..., :2]) / SCAR_SD) ** 2
-    # Ghosts move the tags by as much in a weak heart as in a strong one.
-    weakness = max(1.0, USUAL_STRAIN / (float(typical[es, 0, 0]) + 0.02))
-    scars += (GHOSTS_SD * np.median(still[:16]) * weakness * typical) ** 2
+    scars += (GHOSTS_SD * np.median(still[:16]) * as_if_usual) ** 2
     beyond += scars
     shared += np.einsum("gsm,fsm->gfm", pooling**2, scars)
     (of_beats, of_mean_beat), means = motion.beat_sds, np.einsum("gsm,fsm->gfm", pooling, values)
