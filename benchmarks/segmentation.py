@@ -39,7 +39,10 @@ def main(data: str, digits: str = "6789") -> None:
     cines = sorted(Path(data, "cines").glob(f"patient*[{digits}]_ED.nii.gz"))
     table = pd.DataFrame([score(cine, Path(data)) for cine in cines]).set_index("patient")
     print(table.round(3).to_string())
-    print(table.describe().loc[["mean", "std", "min", "max"]].round(3).to_string())
+    used = table[~table["findings"].str.contains("mask_unsure!")]
+    for name, rows in (("All", table), ("Without a serious mask_unsure", used)):
+        print(f"\n{name}: {len(rows)} patients")
+        print(rows.describe().loc[["mean", "std", "min", "max"]].round(3).to_string())
 
 
 if __name__ == "__main__":
