@@ -80,3 +80,11 @@ def test_one_real_slice(real_data):
     result = vndm.recover(folder / "ed_mask.nii.gz", folder / "dicom.zip", series="13")
     ecc = result.function.global_strain[:, 0]
     assert -0.2 < ecc.min() < -0.13 and abs(ecc[-1]) < 0.04
+
+
+def test_a_cines_blurred_mask_is_not_taken_for_another_shape(real_data):
+    summary = vndm.recover(real_data / "visits/thick/dicom.zip").summary
+    assert summary["mask_source"] == "cine"
+    assert {one["code"] for one in summary["findings"] if one["level"] != "note"} <= {
+        "cine_misses_base"
+    }

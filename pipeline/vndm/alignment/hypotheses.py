@@ -50,7 +50,9 @@ def mask_faults(
     # A missing apex is out of a local search's reach, so longer ones are tried as starts.
     longer = (replace(null, common=null.common + terms(apex=mm)) for mm in range(0, 40, 8))
     start = min(longer, key=lambda pose: blurred_cost(gauge, samples, pose))
-    freest = refine(gauge, samples, start, prior.widened(FAULT_SD_FACTOR, *TERMS[3:]))
+    # With a free thickness too, any mask could be enlarged until its blurred borders were sharp.
+    shapes = [term for term in TERMS[3:] if term != "thickness"]
+    freest = refine(gauge, samples, start, prior.widened(FAULT_SD_FACTOR, *shapes))
     misfit = null.cost - freest.cost
     # A reoriented mask is registered wrongly, so also start from a zero offset.
     offsets = [null.offset_mm] + [np.zeros(3)] * (misfit > SERIOUS_LOG_RATIO)
