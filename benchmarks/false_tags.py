@@ -22,11 +22,12 @@ def main(scans: list[Path]) -> None:
     for cine in cines:
         pixels = read_frames(cine, range(len(cine.images)))
         times = FRAME_MS * np.arange(len(pixels))
+        grid = np.eye(4) if cine.world_from_pixel is None else cine.world_from_pixel
         for _ in range(-(-CROPS // len(cines))):
             size = np.exp(random.uniform(np.log(SMALLEST), np.log(cine.shape))).astype(int)
             row, column = random.integers(np.subtract(cine.shape, size) + 1)
             crop = pixels[:, row : row + size[0], column : column + size[1]]
-            finds.append(measure_pattern(Series("", crop, times, np.eye(4), THICKNESS_MM)))
+            finds.append(measure_pattern(Series("", crop, times, grid, THICKNESS_MM)))
     found = sum(one is not None for one in finds)
     print(f"{found} of {len(finds)} crops of {len(cines)} cines were taken for tags.")
 

@@ -7,12 +7,14 @@ import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
+from scipy import ndimage
 
 import vndm
 from benchmarks.scoring import path_error_mm
 from vndm.analysis.function import analyse
 from vndm.core.arrays import transform
 from vndm.scans.pattern import measure_pattern
+from vndm.scans.series import Series
 from vndm.simulation.dicom import write_series
 from vndm.simulation.hard import Lesion
 from vndm.simulation.render import Body
@@ -204,3 +206,14 @@ def test_tags_are_found_beside_much_untagged_blood(study):
     protocol = Protocol(0, 1, sharp=False, frames=6, first_ms=45, last_ms=400, body=Body(fat_mm=0))
     ((one, _),) = study.scan(protocol)
     assert len(measure_pattern(one).waves) == 2
+
+
+@pytest.mark.parametrize(("pixel_mm", "tagged"), [(0.4, True), (1.5, False)])
+def test_irregular_stripes_as_wide_as_chambers_are_anatomy(pixel_mm, tagged):
+    noise = np.random.default_rng(0).normal(size=(240, 240))
+    bends = ndimage.gaussian_filter(noise, 16)
+    stripes = np.cos(2 * np.pi * np.arange(240) / 20 + 1.1 * bends / bends.std())
+    pixels = 100 * (1 + np.linspace(0.6, 0.3, 8)[:, None, None] * stripes)
+    grid = np.diag([pixel_mm, pixel_mm, 1, 1])
+    found = measure_pattern(Series("", pixels, 40.0 * np.arange(8), grid, 8.0))
+    assert (found is not None) == tagged

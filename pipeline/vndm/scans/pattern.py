@@ -22,6 +22,7 @@ FAT_RATE = 1.4  # fat's tags fade at least this much faster than the slowest, wh
 SEARCH = np.linspace(-2, 2, 25)  # in bins of the spectrum; fat can split a peak by that much
 MIN_COHERENCE = 0.66  # of the tags' phase with that around it; 1 for any smooth pattern
 LASTING_COHERENCE = 0.95  # anatomy lasts too, so what hardly fades must be far more regular
+ANATOMY_MM = 20.0  # as must stripes so far apart: chambers side by side are, and change in systole
 AROUND = (2.4, 3.7)  # windows, which are half a spacing apart; nearer ones share their pixels
 FULL_CONTRAST = 0.8  # of the best early image's
 MIN_TAGGED_SHARE = 0.48  # tags cover the body, while ringing and ribs are local
@@ -215,8 +216,10 @@ def _behaves_as_tags(series: Series, wave: np.ndarray) -> bool:
     local = measured.unshaded()
     air = AIR_SDS * noise_sd(frames[-1]) * local.mean[0] / (measured.mean[0] + 1e-30)
     aligned, strength = in_phase(local), np.abs(local.amplitude)
-    return _are_tags(local, aligned, still_weights(local), air) or _are_tags(
-        local, np.vstack([aligned[0], strength[1:]]), strength[0] ** 2, air
+    pixel_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    coarse = bool(2 * np.pi / np.linalg.norm(wave / pixel_mm) > ANATOMY_MM)
+    return _are_tags(local, aligned, still_weights(local), air, coarse) or _are_tags(
+        local, np.vstack([aligned[0], strength[1:]]), strength[0] ** 2, air, coarse
     )
 
 
@@ -226,7 +229,9 @@ def noise_sd(image: np.ndarray) -> float:
     return float(np.median(np.abs(detail)) / 0.6745)
 
 
-def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: np.ndarray) -> bool:
+def _are_tags(
+    local: Local, aligned: np.ndarray, weights: np.ndarray, air: np.ndarray, coarse: bool
+) -> bool:
     """Windows that are no brighter than `air` hold noise alone."""
     brightness = local.mean @ weights
     if not (brightness > 0).all():
@@ -239,7 +244,7 @@ def _are_tags(local: Local, aligned: np.ndarray, weights: np.ndarray, air: np.nd
         return False
     strength = np.abs(local.amplitude)
     faded = contrast[2] / contrast[:2].max()
-    least = MIN_COHERENCE if faded < PLAINLY_FADED else LASTING_COHERENCE
+    least = MIN_COHERENCE if faded < PLAINLY_FADED and not coarse else LASTING_COHERENCE
     coherent = aligned[0] @ weights > least * (strength[0] @ weights)
     tagged = strength[0] > 0.5 * contrast[0] * local.mean[0]
     turns = np.abs(np.angle(local.amplitude[2] * local.amplitude[0].conj()))
