@@ -66,4 +66,4 @@ def cohort(
             scheduler=scheduler,
             keep_wall=keep_wall,
         )
-        print(f"Table: {out / 'subjects.csv'}\nStart with the doubtful ones: {out / 'index.html'}")
+        print(f"Table: {out / 'subjects.csv'}\nStart with the flagged ones: {out / 'index.html'}")

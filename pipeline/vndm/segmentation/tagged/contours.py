@@ -135,7 +135,7 @@ def _contours(region: np.ndarray, shares: Shares, world_from_grid: Affine) -> Pl
         return ndimage.map_coordinates(share, line.T, order=1)
 
     inner, outer = outline(cavity, pool), outline(cavity + wall, region)
-    # Blurred, a thin or doubtful wall such as the atrium's falls short.
+    # Blurred, a thin or faint wall such as the atrium's falls short.
     muscle = ndimage.gaussian_filter(wall, MUSCLE_BLUR)
     walled, muscular = beside(inner, wall) > 0.25, beside(inner, muscle) > MUSCULAR
     # Of the pools beside the wall, the one that is most surely the RV.
