@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import vndm
+from benchmarks import stress
 from benchmarks.scoring import path_error_mm
-from tests.helpers import bullet
+from tests.helpers import ROOT, bullet
 from vndm.analysis.uncertainty import expected_errors_mm, standard_errors_of
+from vndm.core.findings import Finding
 from vndm.fit.pixels.bends import measure_bends
 from vndm.fit.pixels.cross_check import cross_check
 from vndm.fit.pixels.views import View
@@ -20,7 +22,7 @@ from vndm.simulation.dicom import write_series
 from vndm.simulation.render import Body
 from vndm.simulation.scanner import acquire
 from vndm.simulation.study import Protocol, SimulatedStudy
-from vndm.study.checks.slips import disputed_mm, slip_findings
+from vndm.study.checks.slips import disputed_mm, slip_findings, with_unconfirmed_tags_weighed
 
 SPACING, SIZE = 6.0, 90
 WAVES = 2 * np.pi / SPACING * np.eye(3)[:2]
@@ -80,6 +82,22 @@ def test_a_slip_that_optical_flow_shares_shows_in_the_return_to_the_start():
     slipped = true - np.outer(np.arange(10) >= 2, [SPACING, 0])
     assert check_of(true, slipped).slipped[-1] == 1
     assert [one.code for one in slip_findings([check_of(true, true)])] == ["frames_far_apart"]
+
+
+def test_tags_that_nothing_confirms_are_serious_beside_a_misfit():
+    far, ghosts = (
+        Finding("frames_far_apart", "note", ""),
+        Finding("breathing_ghosts", "warning", ""),
+    )
+    assert with_unconfirmed_tags_weighed([far]) == [far]
+    assert with_unconfirmed_tags_weighed([ghosts]) == [ghosts]
+    assert with_unconfirmed_tags_weighed([far, ghosts])[0].level == "serious"
+
+
+def test_a_base_that_descends_by_a_tag_is_not_taken_for_an_apex_that_rises(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (row,) = stress.score(6103, "arrhythmia")
+    assert row["error_mm"] < 1.2 and row["wrong_segments"] == 0
 
 
 def test_a_dispute_widens_the_intervals(phantom, params):

@@ -17,6 +17,7 @@ from vndm.reporting.recovery import NewRecovery
 from vndm.study.checks.artefacts import artefact_findings, spoilt_segments
 from vndm.study.checks.insertion import insertion_findings, insertion_in_heart
 from vndm.study.checks.physiology import implausible
+from vndm.study.checks.slips import with_unconfirmed_tags_weighed
 from vndm.study.coverage import coverage_of
 from vndm.study.fitted import Fitted
 from vndm.study.paths import check_points, path_table
@@ -70,6 +71,7 @@ def analysed(
         *reliability_findings(fitted, walls, quality["expected_error_mm"]),
         *implausible(green, not wall.ventricle or wall.ventricle.oriented),
     ]
+    findings = with_unconfirmed_tags_weighed(findings)
     findings += check_points(*named, placement, findings) if named else []
     summary = {
         **stamp("summary", "world"),

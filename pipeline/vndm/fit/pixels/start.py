@@ -5,7 +5,7 @@ part of each plane, and only the true amounts match everywhere. So each frame ha
 over those gross motions, then a local one in a reduced model of the 3D field.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,6 +26,7 @@ USUAL_BEAT_MS = 850.0
 # The sd of the process noise over that of a whole contraction, per share of the beat that passes:
 # in any mode, and in each gross motion.
 MODE_RATE, GROSS_RATE = 3.0, 4.0
+FIRST_RATE = 2.0  # the mean of the first step: a beat begins with contraction
 MOMENTUM, PERSISTENCE = 0.6, 0.5
 TRIALS, MAXIMISED, REFINED = 512, 12, 3
 PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
@@ -34,6 +35,8 @@ TEMPER = 0.15  # scales the log likelihood, since neighbouring cells share their
 MOST_ROUNDS, CONVERGED = 4, 0.6  # radians
 LEAST_CELLS, MOST_CELLS = 20, 700
 VOLUME_SD = 0.028
+# Along the axis. A base that descends by a tag looks just like an apex that rises by one.
+APEX_SD_MM = 2.5
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class ReducedModel:
     gross: Float[np.ndarray, "mode motion"]
     trials: Float[np.ndarray, "direction trial"]  # along gross motions, peak motion and last step
     volume: VolumeTerm
+    apex_rise: Float[np.ndarray, " mode"]  # the epicardial apex's displacement along the axis
 
 
 def reduced_model(solver: Solver) -> ReducedModel:
@@ -57,7 +61,9 @@ def reduced_model(solver: Solver) -> ReducedModel:
     # Richtmyer's sequence: scipy's Sobol would take longer to import than to search.
     steps = np.sqrt(PRIMES[: gross.shape[1] + 2])
     trials = ndtri((0.5 + np.outer(steps, np.arange(TRIALS))) % 1)
-    return ReducedModel(modes, gross, trials, VolumeTerm(solver.reference, VOLUME_SD, 1))
+    at_apex = solver.reference.basis.at(np.array([[0.0, 0.0, 1.0]])).matrix()
+    volume, apex_rise = VolumeTerm(solver.reference, VOLUME_SD, 1), (at_apex @ modes[2::3])[0]
+    return ReducedModel(modes, gross, trials, volume, apex_rise)
 
 
 def track_frames(term: ImageTerm, model: ReducedModel) -> Controls:
@@ -78,8 +84,10 @@ def track_frames(term: ImageTerm, model: ReducedModel) -> Controls:
         # An image with no knot of its own is too early to say anything of this one.
         instants = np.flatnonzero((nearest == knot) & (term.stack.times > 0.7 * knots[0]))
         prediction = _Prediction(expected, linalg.inv(covariance), gross)
+        onset = FIRST_RATE * share * model.gross[:, 0] * (knot == 0)
+        usual = replace(prediction, state=expected + onset).near_zero(model.apex_rise / APEX_SD_MM)
         states.append(
-            _track_frame(term, model, instants, prediction) if len(instants) else expected
+            _track_frame(term, model, instants, prediction, usual) if len(instants) else expected
         )
     return (model.modes @ np.array(states[2:]).T).reshape(-1, 3, len(knots)).astype(float)
 
@@ -91,6 +99,12 @@ class _Prediction:
     state: Float[np.ndarray, " mode"]
     precision: Float[np.ndarray, "mode mode"]
     gross: Float[np.ndarray, "mode direction"]  # the search directions, each scaled to its sd
+
+    def near_zero(self, row: Float[np.ndarray, " mode"]) -> "_Prediction":
+        """This prior times a standard normal density of row . state."""
+        precision = self.precision + np.outer(row, row)
+        state = linalg.solve(precision, self.precision @ self.state, assume_a="pos")
+        return _Prediction(state, precision, self.gross)
 
 
 @dataclass(frozen=True)
@@ -105,6 +119,11 @@ class _PhaseObjective:
     jacobian: Float[np.ndarray, "phase x"]
     gradient: Float[np.ndarray, " x"]
     hessian: Float[np.ndarray, "x x"]
+
+    def with_prior(self, prior: _Prediction, state: Float[np.ndarray, " x"]) -> "_PhaseObjective":
+        """The objective plus the log density of `prior`, for steps from this state."""
+        gradient = self.gradient - prior.precision @ (state - prior.state)
+        return replace(self, gradient=gradient, hessian=self.hessian + prior.precision)
 
     def in_subspace(self, directions: Float[np.ndarray, "x y"]) -> "_PhaseObjective":
         """The objective in y, where x = directions y. The directions need not be independent."""
@@ -159,24 +178,28 @@ def _track_frame(
     model: ReducedModel,
     instants: Int[np.ndarray, " image"],
     prediction: _Prediction,
+    usual: _Prediction,
 ) -> Float[np.ndarray, " mode"]:
-    """The most probable state of one frame, given its images and its prediction."""
+    """The most probable state of one frame, given its images and its prediction.
+
+    `usual` also knows what most hearts do. It chooses among the maxima, but does not move them.
+    """
     state = prediction.state
     for _ in range(MOST_ROUNDS):
         controls = (model.modes @ state).reshape(-1, 3, 1)
         cells = term.locator.seed(instants, controls[..., 0], term.shift, BAND_MM, term.thinned)
         if len(cells.instant) < LEAST_CELLS:  # the wall has left these planes
             break
-        objective = _phase_objective(term, model, cells, state, prediction)
-        if not objective.precision.any():
+        of_data = _phase_objective(term, model, cells, state)
+        if not of_data.precision.any():
             break
+        objective = of_data.with_prior(usual, state)
         coarse = objective.in_subspace(prediction.gross)
         maxima = coarse.best_distinct(
             coarse.maximise_locally(coarse.best_distinct(model.trials, MAXIMISED)), REFINED
         )
-        step = objective.best_distinct(objective.maximise_locally(prediction.gross @ maxima), 1)[
-            :, 0
-        ]
+        best = objective.best_distinct(objective.maximise_locally(prediction.gross @ maxima), 1)
+        step = of_data.with_prior(prediction, state).maximise_locally(best)[:, 0]
         state = state + step
         if objective.rms_phase_change(step) < CONVERGED:
             break
@@ -188,9 +211,8 @@ def _phase_objective(
     model: ReducedModel,
     cells: Cells,
     state: Float[np.ndarray, " mode"],
-    prediction: _Prediction,
 ) -> _PhaseObjective:
-    """The objective about `state`, from the cells' phases, the volume term and the prediction."""
+    """The objective about `state`, from the cells' phases and the volume term."""
     controls, one = (model.modes @ state).reshape(-1, 3, 1), np.ones(1)
     cells, geometry = _locate(term, cells, controls)
     pixels = term.pixels(cells, geometry)
@@ -206,8 +228,8 @@ def _phase_objective(
         phases.residual.T[used].ravel(),
         TEMPER * every * phases.precision.T[used].ravel(),
         -(pixels.waves[used] @ displacements).reshape(-1, MODES),
-        rows.T @ model.volume.residual[:, 0] - prediction.precision @ (state - prediction.state),
-        rows.T @ rows + prediction.precision,
+        rows.T @ model.volume.residual[:, 0],
+        rows.T @ rows,
     )
 
 

@@ -1,16 +1,21 @@
 """The findings and the added error that follow from each plane's cross-check."""
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from vndm.core.findings import Finding
-from vndm.fit.pixels.cross_check import CrossCheck
+
+if TYPE_CHECKING:
+    from vndm.fit.pixels.cross_check import CrossCheck
 
 # Shares of a plane's wall. Optical flow itself goes astray in up to about a tenth.
 DISPUTED, MUCH = 0.2, 0.4
 SERIOUS_MM = 0.3  # over all planes; that much changes global Ecc by about 0.01
 
 
-def disputed_mm(checks: list[CrossCheck], times_ms: np.ndarray) -> np.ndarray:
+def disputed_mm(checks: list["CrossCheck"], times_ms: np.ndarray) -> np.ndarray:
     """At each time, the mean distance between the fit and its cross-check over all planes."""
     distances = [
         np.interp(times_ms, one.view.times_ms, one.slipped * one.view.tag_spacing_mm)
@@ -20,7 +25,23 @@ def disputed_mm(checks: list[CrossCheck], times_ms: np.ndarray) -> np.ndarray:
     return np.mean(distances, axis=0)
 
 
-def slip_findings(checks: list[CrossCheck]) -> list[Finding]:
+def with_unconfirmed_tags_weighed(findings: list[Finding]) -> list[Finding]:
+    """`frames_far_apart` becomes serious if the images also hold tags that the fit does not follow.
+
+    Tags that it has lost leave the same misfit as ghosts do.
+    """
+    if not {one.code for one in findings} & {"breathing_ghosts", "wrap", "tags_slipped"}:
+        return findings
+    more = " Some tags do not follow the fit, so it may have lost them, and strain may be far off."
+    return [
+        replace(one, level="serious", message=one.message + more)
+        if one.code == "frames_far_apart"
+        else one
+        for one in findings
+    ]
+
+
+def slip_findings(checks: list["CrossCheck"]) -> list[Finding]:
     findings = []
     if disputed := [one for one in checks if one.slipped.max() > DISPUTED]:
         places = "; ".join(
