@@ -8,7 +8,7 @@ from typing import Any
 
 from vndm.core.errors import VndmError
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 __all__ = ["Recovery", "VndmError", "__version__", "load", "recover", "recover_cohort", "segment"]
 
 _HOMES = {
