@@ -91,7 +91,8 @@ def test_tags_that_nothing_confirms_are_serious_beside_a_misfit():
     )
     assert with_unconfirmed_tags_weighed([far]) == [far]
     assert with_unconfirmed_tags_weighed([ghosts]) == [ghosts]
-    assert with_unconfirmed_tags_weighed([far, ghosts])[0].level == "serious"
+    for sign in (ghosts, Finding("image_before_tags", "note", "")):
+        assert with_unconfirmed_tags_weighed([far, sign])[0].level == "serious"
 
 
 def test_a_base_that_descends_by_a_tag_is_not_taken_for_an_apex_that_rises(monkeypatch):
