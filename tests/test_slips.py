@@ -128,7 +128,8 @@ def test_few_gated_frames_with_fine_bent_tags_and_a_damaged_image(phantom, param
     assert np.linalg.norm(np.diff(truth, axis=0), axis=2).max() > protocol.tag_mm / 2
     assert path_error_mm(found, tmp_path / "truth.csv") < 0.5
     assert [one["code"] for one in found.summary["findings"] if one["level"] != "note"] == [
-        "image_damaged"
+        "image_damaged",
+        "frames_far_apart",
     ]
     np.testing.assert_allclose(found.times_ms, scan[0].times_ms)
     times = found.tags.query("plane == 'series 1'").groupby("frame")["time_ms"].first()
