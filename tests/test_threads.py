@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import vndm
-from vndm.core.threads import in_threads, on_one_core, side_by_side
+from vndm.core.threads import in_threads, on_one_core
 from vndm.simulation.study import Protocol, SimulatedStudy
 
 
@@ -19,10 +19,9 @@ def two_cores(monkeypatch):
 
 def test_work_is_shared_unless_other_studies_have_the_cores():
     here = threading.get_ident()
-    assert side_by_side(threading.get_ident, threading.get_ident)[1] != here
+    assert here not in in_threads(lambda _: threading.get_ident(), "ab")
     assert list(in_threads(lambda n: n * n, range(9))) == [n * n for n in range(9)]
     with on_one_core():
-        assert side_by_side(threading.get_ident, threading.get_ident) == (here, here)
         assert set(in_threads(lambda _: threading.get_ident(), range(3))) == {here}
 
 

@@ -7,7 +7,7 @@ import os
 import platform
 
 # Of glibc's mallopt: arrays up to 32 MB come from the heap, which keeps what is freed.
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 KEPT_BYTES, LARGEST_FROM_HEAP = 256 << 20, 32 << 20
 OBJECTS_PER_COLLECTION = 30_000
 
@@ -20,6 +20,7 @@ def tune_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_THRESHOLD, LARGEST_FROM_HEAP)
         libc.mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
+        libc.mallopt(M_ARENA_MAX, 1)  # or each thread would keep a heap of its own
 
 
 def prepare_for_studies() -> None:

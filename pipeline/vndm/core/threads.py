@@ -12,7 +12,6 @@ MOST_THREADS = 2  # more would wait for Python's lock, and add to the peak memor
 _SHARED = ContextVar("cores_are_shared", default=False)
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-Other = TypeVar("Other")
 
 
 @contextmanager
@@ -46,12 +45,3 @@ def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iter
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-
-def side_by_side(first: Callable[[], Value], second: Callable[[], Other]) -> tuple[Value, Other]:
-    """Both results. `first` runs in the caller's thread."""
-    if thread_count() == 1:
-        return first(), second()
-    with ThreadPoolExecutor(1) as pool:
-        later = pool.submit(second)
-        return first(), later.result()

@@ -31,6 +31,7 @@ from vndm.reporting.result import StudyResult
 from vndm.tags.tables import as_text
 from vndm.wall.labels import wall_labels
 
+ROWS_AT_ONCE = 10_000  # as Python objects, all of a scan's tags would take 40 MB
 NAME_COLUMNS = ("point", "plane", "tag")  # which hold the user's text
 
 
@@ -94,6 +95,16 @@ def _fitted_mask(result: StudyResult) -> bytes:
 
 def _write_table(path: Path, table: pd.DataFrame, decimals: int) -> None:
     """As `to_csv` would, in a fraction of its time."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(table)
+    for start in range(0, len(table), ROWS_AT_ONCE):
+        writer.writerows(_rows(table.iloc[start : start + ROWS_AT_ONCE], decimals))
+    write_text(path, text.getvalue())
+
+
+def _rows(table: pd.DataFrame, decimals: int) -> list[tuple]:
+    """The rows' cells, with numbers as text and missing values empty."""
     form, columns = f"%.{decimals}f", []
     for name, column in table.items():
         if column.dtype.kind == "f":
@@ -102,9 +113,7 @@ def _write_table(path: Path, table: pd.DataFrame, decimals: int) -> None:
             columns.append([as_text(str(x)) for x in column.tolist()])
         else:
             columns.append([x if x == x else None for x in column.tolist()])
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([list(table), *zip(*columns, strict=True)])
-    write_text(path, text.getvalue())
+    return list(zip(*columns, strict=True))
 
 
 def _write_trajectory(result: StudyResult, path: Path) -> None:

@@ -14,7 +14,7 @@ from vndm.alignment.posterior import WallPrior
 from vndm.core.arrays import Vector, transform
 from vndm.core.errors import VndmError
 from vndm.core.findings import Finding
-from vndm.core.threads import in_threads, side_by_side
+from vndm.core.threads import in_threads
 from vndm.fit.pixels.cross_check import cross_checks
 from vndm.fit.pixels.fit import ImageFit, fit_images
 from vndm.fit.pixels.overlays import tag_lines, wall_outlines
@@ -104,7 +104,7 @@ def _bare_series(series: Series, wall: StudyWall) -> ImageSeries:
 
 
 def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitted:
-    corrections, held_out = side_by_side(lambda: measure_corrections(fit), fit.held_out_change_mm)
+    corrections, held_out = measure_corrections(fit), fit.held_out_change_mm()
     faded, stack = faded_images(fit), fit.stack
     names = dict.fromkeys(view.plane for view in stack.views)
     tracks = {name: plane_tracks(fit, corrections, name) for name in names}
