@@ -6,9 +6,9 @@ import gc
 import os
 import platform
 
-# Of glibc's mallopt: arrays up to 32 MB come from the heap, which keeps what is freed.
+# Of glibc's mallopt: arrays up to 8 MB come from the heap, which keeps what is freed.
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
-KEPT_BYTES, LARGEST_FROM_HEAP = 256 << 20, 32 << 20
+KEPT_BYTES, LARGEST_FROM_HEAP = 256 << 20, 8 << 20
 OBJECTS_PER_COLLECTION = 30_000
 
 
