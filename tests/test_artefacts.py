@@ -101,6 +101,12 @@ def test_a_thin_wall_is_followed_as_it_bulges(phantom, params, tmp_path):
     assert result.summary["quality"]["expected_error_mm"] > 0.9 * error_mm
 
 
+def test_a_thinned_segment_that_reads_too_normal_is_within_its_interval(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (row,) = stress.score(7121, "aneurysm")
+    assert row["wrong_segments"] == 0 and not row["serious"]
+
+
 def test_frames_that_are_spaced_by_their_own_beat_keep_their_phase():
     times, beats = np.arange(1, 11) * 60.0, np.array([1.0, 0.85, 0.9])
     timeline, series = Timeline(times), np.repeat(range(3), 10)

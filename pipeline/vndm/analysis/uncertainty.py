@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from vndm.analysis.certainty import StandardErrors
 from vndm.analysis.segments import IN_REGION, segment_of, segment_weights
-from vndm.analysis.strain import cell_edges, cell_means, directions_in_cells
+from vndm.analysis.strain import cell_edges, cell_means, cell_thickness, directions_in_cells
 from vndm.core.arrays import Points, Vector, dot, unit
 from vndm.fit.model.motion import Motion
 from vndm.geometry.mesh import material_grid, triangles
@@ -31,6 +31,7 @@ GHOSTS_SD = 0.6  # of a usual strain, per unit of the still tags' median over th
 USUAL_NOISE_MM, PER_NOISE_MM = 0.35, np.array([0.08, 0.08, 0.25, 0])
 # Segments differ by this much by nature. `hidden_scar` is that of a scar with this sd in Ecc.
 USUAL_CONTRAST, SCAR_SD, NEIGHBOURS = 0.04, 0.045, 4
+THINNED_SD = 0.8  # of the typical strain, per share of its thickness that a lesion has lost
 LESION_PATH = 0.6  # the share of such a scar's hidden displacement that paths are off by
 USUAL_HIDDEN, USUAL_STRAIN = 0.006, 0.18  # the posterior covers a hidden scar of this size already
 ONE_VIEW = 0.08  # motion through the planes is then assumed
@@ -110,6 +111,12 @@ class _Linearised:
         contrast = np.abs(values - np.median(values[:, :16], axis=1, keepdims=True))
         return (contrast[:, near].max(axis=2) - USUAL_CONTRAST).clip(min=0)
 
+    def thinning(self) -> np.ndarray:
+        """The share by which each segment is thinner than the median of its level; 0 for 17."""
+        mm = np.tensordot(self.weights, cell_thickness(self.ed), 3)
+        usual = [np.median(mm[level]) for level in IN_REGION[1:].astype(bool)] @ IN_REGION[1:]
+        return np.asarray((1 - mm / np.where(usual > 0, usual, mm)).clip(min=0))
+
     def pooling(self, seen: np.ndarray) -> np.ndarray:
         """(region, segment, measure): the weights of the means over each region."""
         weights = (IN_REGION * self.volumes)[..., None] * seen
@@ -181,7 +188,11 @@ def standard_errors_of(
     scars = (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
     hidden = np.linalg.norm(rows[es, :, :2] @ motion.hidden_scar, axis=-1)
     scars[..., :2] += ((hidden - USUAL_HIDDEN).clip(min=0) * typical[..., :2] / USUAL_STRAIN) ** 2
-    scars[..., :2] += (hidden * linear.contrast_nearby(values[..., :2]) / SCAR_SD) ** 2
+    contrast = linear.contrast_nearby(values[..., :2])
+    scars[..., :2] += (hidden * contrast / SCAR_SD) ** 2
+    # Where a lesion has thinned the wall, its few pixels show only part of how far it bulges.
+    thinned = (2 * contrast[..., :1] / USUAL_CONTRAST).clip(max=1) * linear.thinning()[:, None]
+    scars[..., :2] += (THINNED_SD * thinned * typical[..., :2]) ** 2
     scars += (GHOSTS_SD * np.median(still[:16]) * as_if_usual) ** 2
     beyond += scars
     shared += np.einsum("gsm,fsm->gfm", pooling**2, scars)
