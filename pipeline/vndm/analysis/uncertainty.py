@@ -114,7 +114,7 @@ class _Linearised:
     def thinning(self) -> np.ndarray:
         """The share by which each segment is thinner than the median of its level; 0 for 17."""
         mm = np.tensordot(self.weights, cell_thickness(self.ed), 3)
-        usual = [np.median(mm[level]) for level in IN_REGION[1:].astype(bool)] @ IN_REGION[1:]
+        usual = [np.median(mm[level]) for level in IN_REGION[1:]] @ IN_REGION[1:]
         return np.asarray((1 - mm / np.where(usual > 0, usual, mm)).clip(min=0))
 
     def pooling(self, seen: np.ndarray) -> np.ndarray:

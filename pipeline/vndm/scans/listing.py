@@ -7,7 +7,7 @@ import numpy as np
 from vndm.scans.judging import Verdict
 from vndm.scans.repeats import same_tags
 from vndm.scans.roles import Role
-from vndm.scans.series import Pattern, Series
+from vndm.scans.series import Pattern, Series, pixel_spacing
 
 COLUMNS = (
     *("series", "status", "tags", "spacing_mm", "angle_deg", "frames", "first_ms", "last_ms"),
@@ -67,4 +67,4 @@ def _companions(verdict: Verdict, earlier: list[Verdict]) -> list[str]:
 
 
 def _waves_per_mm(series: Series, pattern: Pattern) -> np.ndarray:
-    return pattern.waves / np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    return pattern.waves / pixel_spacing(series.world_from_pixel)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from vndm.scans.series import Pattern, Series
+from vndm.scans.series import Pattern, Series, pixel_spacing
 from vndm.scans.shading import coil_gain
 from vndm.scans.spectrum import find_waves
 
@@ -58,7 +58,7 @@ def measure_pattern(series: Series, near: np.ndarray | None = None) -> Pattern |
     """None unless the series shows tags. `near` is the heart's (row, column), else the centre."""
     if len(series.pixels) < 2:
         return None
-    pixel_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    pixel_mm = pixel_spacing(series.world_from_pixel)
     waves = find_waves(series.pixels[:2], pixel_mm)
     if len(waves) == 1:  # fat's tags can cancel the others' in one direction, until they fade
         waves = max(waves, find_waves(systolic_frames(series)[-1:], pixel_mm), key=len)
@@ -216,7 +216,7 @@ def _behaves_as_tags(series: Series, wave: np.ndarray) -> bool:
     local = measured.unshaded()
     air = AIR_SDS * noise_sd(frames[-1]) * local.mean[0] / (measured.mean[0] + 1e-30)
     aligned, strength = in_phase(local), np.abs(local.amplitude)
-    pixel_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    pixel_mm = pixel_spacing(series.world_from_pixel)
     coarse = bool(2 * np.pi / np.linalg.norm(wave / pixel_mm) > ANATOMY_MM)
     return _are_tags(local, aligned, still_weights(local), air, coarse) or _are_tags(
         local, np.vstack([aligned[0], strength[1:]]), strength[0] ** 2, air, coarse

@@ -29,7 +29,7 @@ from vndm.fit.pixels.tracks import (
 from vndm.fit.pixels.views import View, crop_about, pace_of, view_of
 from vndm.fit.settings import TagFitSettings
 from vndm.reporting.result import ImageSeries
-from vndm.scans.series import Scan, Series
+from vndm.scans.series import Scan, Series, pixel_spacing
 from vndm.study.checks.artefacts import Spoilage, arrhythmia_findings
 from vndm.study.checks.images import image_findings, left_out
 from vndm.study.checks.slips import disputed_mm, slip_findings
@@ -95,7 +95,7 @@ def fit_scan(scan: Scan, wall: StudyWall, alignment: MaskAlignment, keep_wall: b
 def _bare_series(series: Series, wall: StudyWall) -> ImageSeries:
     """A plane that misses the wall, for the user to see that it does."""
     centre = np.linalg.inv(wall.placement.heart_from_world)[:3, 3]
-    row_mm, column_mm = np.linalg.norm(series.world_from_pixel[:3, :2], axis=0)
+    row_mm, column_mm = pixel_spacing(series.world_from_pixel)
     pixels, nothing = (
         crop_about(series, centre, BARE_VIEW_MM * wall.scale),
         [()] * len(series.pixels),
