@@ -340,7 +340,9 @@ def test_a_cine_that_is_triggered_in_systole_gives_the_same_mask(example, result
     made = segment_file(zipped(tmp_path, sum(cine, [])), tmp_path / "late.nii")
     late = nib.load(tmp_path / "late.nii").get_fdata()
     assert dice(late == CAVITY, nib.load(example / "out/mask.nii.gz").get_fdata() == CAVITY) > 0.98
-    assert "cine_ed_after_trigger" in {finding.code for finding in made.findings}
+    assert (
+        "pulse gating" in {one.code: one.message for one in made.findings}["cine_ed_after_trigger"]
+    )
 
 
 def test_two_archives_are_one_scan_and_two_cines_that_disagree_are_named(example, result, tmp_path):
