@@ -8,13 +8,12 @@ import numpy as np
 from vndm.analysis.certainty import Coverage, StandardErrors
 from vndm.analysis.cycle import at_peak, dyssynchrony, over_cycle, peak, untwisting_rate
 from vndm.analysis.means import regional, strain_means
-from vndm.analysis.segments import IN_REGION, segment_of, segment_weights
+from vndm.analysis.segments import IN_REGION, segment_of, segment_thickness, segment_weights
 from vndm.analysis.strain import (
     COMPONENTS,
     SHEARS,
     cell_means,
     cell_tensors,
-    cell_thickness,
     directions_in_cells,
     in_plane_radial_strains,
     to_engineering,
@@ -129,7 +128,7 @@ def analyse(
     cells = np.where(seen[segment - 1, :3], np.moveaxis(tensors[:, :3], 1, -1), np.nan)
     rotation, region_rotation, length = _turning(walls, reference, weights, seen[:, 3])
     twist = (region_rotation[:, 3] - region_rotation[:, 1]) * (1 if known.twist else np.nan)
-    thickness = _thickness(reference, weights) * scale
+    thickness = segment_thickness(reference, weights) * scale
     cavity, wall = _volumes_ml(np.concatenate([reference[None], walls])) * scale**3
     volumes_known = 1.0 if known.volumes else np.nan
     function = CardiacMeasures(
@@ -178,12 +177,6 @@ def _turning(
     height = np.tensordot(weights, cell_means(reference)[..., 2], 3) / volume
     _, base, _, apex = regional(height[None], volume * seen)[0]
     return np.where(seen, rotation, np.nan), regional(rotation, volume * seen), float(base - apex)
-
-
-def _thickness(reference: Wall, weights: np.ndarray) -> np.ndarray:
-    """Each segment's mean thickness, weighted by the wall's area."""
-    areas = np.tensordot(weights, 1 / cell_thickness(reference).sum(axis=0), 2).sum(axis=1)
-    return weights.sum(axis=(1, 2, 3)) / areas
 
 
 def _known_errors(errors: StandardErrors, known: Coverage, scale: float) -> StandardErrors:

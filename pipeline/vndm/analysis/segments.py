@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vndm.analysis.strain import cell_means, cell_volumes
+from vndm.analysis.strain import cell_means, cell_thickness, cell_volumes
 from vndm.core.arrays import Vector, Wall
 
 SEGMENTS = np.arange(1, 18)
@@ -55,3 +55,9 @@ def segment_weights(reference: Wall, rv_insertion: Vector | None = None) -> np.n
     # A cap thinner than the cells: its nearest ones stand in.
     inside[~inside.any(axis=(1, 2, 3)), -1, 0] = True
     return inside * cell_volumes(reference)
+
+
+def segment_thickness(reference: Wall, weights: np.ndarray) -> np.ndarray:
+    """Each segment's mean thickness, weighted by the wall's area."""
+    areas = np.tensordot(weights, 1 / cell_thickness(reference).sum(axis=0), 2).sum(axis=1)
+    return weights.sum(axis=(1, 2, 3)) / areas

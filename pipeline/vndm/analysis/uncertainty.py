@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from vndm.analysis.certainty import StandardErrors
-from vndm.analysis.segments import IN_REGION, segment_of, segment_weights
-from vndm.analysis.strain import cell_edges, cell_means, cell_thickness, directions_in_cells
+from vndm.analysis.segments import IN_REGION, segment_of, segment_thickness, segment_weights
+from vndm.analysis.strain import cell_edges, cell_means, directions_in_cells
 from vndm.core.arrays import Points, Vector, dot, unit
 from vndm.fit.model.motion import Motion
 from vndm.geometry.mesh import material_grid, triangles
@@ -113,7 +113,7 @@ class _Linearised:
 
     def thinning(self) -> np.ndarray:
         """The share by which each segment is thinner than the median of its level; 0 for 17."""
-        mm = np.tensordot(self.weights, cell_thickness(self.ed), 3)
+        mm = segment_thickness(self.ed, self.weights)
         usual = [np.median(mm[level]) for level in IN_REGION[1:]] @ IN_REGION[1:]
         return np.asarray((1 - mm / np.where(usual > 0, usual, mm)).clip(min=0))
 
