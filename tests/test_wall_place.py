@@ -198,14 +198,22 @@ def test_a_long_axis_alone_is_not_taken_for_a_ring(folder):
         vndm.recover(folder / "scan", series="4")
 
 
-def test_an_unseen_rv_and_an_unseen_part_of_the_wall_are_named(folder, monkeypatch):
-    def slice_at(z, radius, share):
-        spokes = np.exp(2j * np.pi * np.linspace(0, share, 80))
-        inner, outer = (
-            np.c_[r * spokes.real, r * spokes.imag, [z] * 80] for r in (radius, radius + 8)
-        )
-        return PlaneContours(np.eye(3)[2], inner, outer, inner[:0], inner[:0], float(share == 1))
+def slice_at(z, radius, share=1):
+    spokes = np.exp(2j * np.pi * np.linspace(0, share, 80))
+    inner, outer = (np.c_[r * spokes.real, r * spokes.imag, [z] * 80] for r in (radius, radius + 8))
+    return PlaneContours(np.eye(3)[2], inner, outer, inner[:0], inner[:0], float(share == 1))
 
+
+def test_a_conical_hearts_three_slices_lie_in_its_three_levels(folder, monkeypatch):
+    planes = [slice_at(-20, 10), slice_at(0, 20), slice_at(20, 27)]
+    monkeypatch.setattr("vndm.segmentation.tagged.contours.ventricle_contours", lambda _: planes)
+    placement = from_tags.wall_from_tags(read_scan(folder / "scan", "1"), lps=False).placement
+    heights = placement.to_heart(np.array([plane.inner[0] for plane in planes]))[:, 2]
+    cavity = placement.ed[0, ..., 2]
+    assert list(np.floor(3 * (heights - cavity.min()) / np.ptp(cavity))) == [0, 1, 2]
+
+
+def test_an_unseen_rv_and_an_unseen_part_of_the_wall_are_named(folder, monkeypatch):
     planes = [slice_at(-25, 15, 1), slice_at(0, 23, 0.6), slice_at(25, 25, 1)]
     monkeypatch.setattr("vndm.segmentation.tagged.contours.ventricle_contours", lambda _: planes)
     wall = from_tags.wall_from_tags(read_scan(folder / "scan", "1"), lps=False)

@@ -69,9 +69,9 @@ def wall_from_tags(scan: Scan, lps: bool) -> StudyWall:
         )
     shape, has_rv = fit_ellipsoid(planes, rings), _shows_rv(rings)
     heart_from_world, ed = _in_heart_frame(shape, rings if has_rv else [])
-    for _ in range(2):
-        ed = _through_contours(ed, planes, heart_from_world)
     has_ends = any(abs(plane.normal @ rings[0].normal) < np.sqrt(0.5) for plane in planes)
+    for _ in range(2):
+        ed = _through_contours(ed, planes, heart_from_world, has_ends)
     findings = [NO_RV] * (not has_rv) + _level_findings(planes, rings, has_ends)
     placement = Placement(ed, heart_from_world, np.eye(4), lps, SURFACE_SD_MM)
     return StudyWall(placement, None, 1.0, None, findings, has_rv, has_ends)
@@ -109,15 +109,20 @@ def _in_heart_frame(shape: Ellipsoid, with_rv: list[PlaneContours]) -> tuple[Aff
     return heart_from_world, interpolate_layers(layers - middle, LAYERS)
 
 
-def _through_contours(ed: Wall, planes: list[PlaneContours], heart_from_world: Affine) -> Wall:
-    """The wall with its surfaces moved to the contours, as far as those agree."""
+def _through_contours(
+    ed: Wall, planes: list[PlaneContours], heart_from_world: Affine, has_ends: bool
+) -> Wall:
+    """The wall with its surfaces moved to the contours, as far as those agree.
+
+    It slides along its axis only if the planes show its ends.
+    """
     gauge, parts = WallGauge(ed, 0.0), []
     for number, plane in enumerate(planes):
         for surface, contour in enumerate((plane.inner, plane.outer)):
             places = transform(heart_from_world, contour[::CONTOUR_STEP])
             found = gauge.signed_distances(places)
             labels = np.full(len(places), number), np.full(len(places), surface)
-            columns = (*labels, places, found.inward[surface], found.mm[surface])
+            columns = (*labels, places, found.inward[surface] * [1, 1, has_ends], found.mm[surface])
             parts.append([column[found.mm[-1] > 2] for column in columns])
     series, surfaces, places, inward, depths = map(np.concatenate, zip(*parts, strict=True))
     curve = np.log(np.exp(-((TRIALS_MM / CONTOUR_SD_MM) ** 2) / 2) + STRAY_SHARE)

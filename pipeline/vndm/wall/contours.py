@@ -17,6 +17,9 @@ POINTS_PER_CONTOUR, CONTOUR_SD_MM, BASE_SD_MM, TILT_SD = 12, 2.0, 1.0, 0.08
 # short-axis slices, as a share of that length from the base.
 LENGTH_MM, LENGTH_PER_RADIUS, LENGTH_SD_MM = 48.0, 1.35, 9.0
 LEVEL, LEVEL_SD = 0.48, 0.08
+# With no long axis, the priors count as often as three rings have points. Those all share the
+# ellipsoid's misfit to the taper, and would give a conical heart a base far above its slices.
+PRIOR_WEIGHT = 6 * POINTS_PER_CONTOUR
 APEX_THICKNESS = 0.8  # of the sides'
 USUAL_WAY_LOG_ODDS = 3.0  # that the apex points to the patient's left, front and feet
 
@@ -111,7 +114,8 @@ def _fitted(
             (shape.length - LENGTH_MM - LENGTH_PER_RADIUS * shape.radius) / LENGTH_SD_MM,
             (-heights.mean() / shape.length - LEVEL) / LEVEL_SD,
         ]
-        return np.concatenate([*parts, np.maximum(heights, 0), priors])
+        weight = 1 if long_axes else PRIOR_WEIGHT
+        return np.concatenate([*parts, np.tile([*np.maximum(heights, 0), *priors], weight)])
 
     radius = max(np.linalg.norm(ring.inner - ring.inner.mean(0), axis=1).mean() for ring in rings)
     length = LENGTH_MM + LENGTH_PER_RADIUS * radius
