@@ -17,7 +17,8 @@ from vndm.geometry.splines import BasisAt
 
 SEED_GRID = (3, 26, 36)
 SEED_REACH_MM = 3.5  # the farthest that a place in the wall lies from a seed
-LOST_MM = 1.5
+LOST_MM = 3.0  # the residual from which one Newton step is too few
+LOST_SHARE = 0.02  # of the cells; with more, as after a long step of the fit, all take another
 
 
 @dataclass(frozen=True)
@@ -111,25 +112,26 @@ class MaterialLocator:
         time_weights: TimeWeights,
         rates: TimeWeights,
         shifts: Points,
+        most_steps: int = 4,
     ) -> tuple[Cells, CellGeometry]:
-        """The cells after one Newton step on their material coordinates, and their geometry."""
+        """The cells after Newton's method on their material coordinates, and their geometry."""
         used, block = np.unique(cells.instant, return_inverse=True)
         basis = self.reference.basis.at(cells.material, block, len(used))
-        time_weights = time_weights[used]
         rest, displacement, velocity, jacobians, rest_jacobians = self.reference.deform(
-            basis, controls, time_weights, rates[used]
+            basis, controls, time_weights[used], rates[used]
         )
         residual = (cells.place - shifts[cells.series] - rest - displacement).astype(np.float32)
         inverse = invert(rest_jacobians + jacobians)
         material, depths, inward = _newton_step(cells.material, inverse, residual)
+        cells, located = replace(cells, material=material), dot(residual, residual) < LOST_MM**2
+        if most_steps > 1 and (~located).sum() > LOST_SHARE * len(located):
+            return self.locate(cells, controls, time_weights, rates, shifts, most_steps - 1)
         inverse_gradient = np.einsum("nij,njk->nik", rest_jacobians, inverse)
-        located = (dot(residual, residual) < (2 * LOST_MM) ** 2) & (
-            np.abs(inverse_gradient).max(axis=(1, 2)) < 3.5
-        )
+        located &= np.abs(inverse_gradient).max(axis=(1, 2)) < 3.5
         located &= (material[:, 2] > LOWEST[2]) & (material[:, 2] < HIGHEST[2])
         geometry = CellGeometry(
             basis,
-            time_weights,
+            time_weights[used],
             displacement,
             velocity,
             rest + np.einsum("nij,nj->ni", inverse_gradient, residual),
@@ -139,7 +141,7 @@ class MaterialLocator:
             inward,
             located,
         )
-        return replace(cells, material=material), geometry
+        return cells, geometry
 
 
 def _newton_step(

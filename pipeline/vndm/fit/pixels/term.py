@@ -69,7 +69,7 @@ class ImageTerm:
         return np.abs(self.clocks.warped()[:, None] - self.timeline.knots).argmin(axis=1)
 
     def locate(self, cells: Cells, controls: Controls) -> tuple[Cells, CellGeometry]:
-        """The cells after one Newton step on their material coordinates, and their geometry."""
+        """The cells after Newton's method on their material coordinates, and their geometry."""
         time_weights, rates = (self.clocks.weights(self.timeline, order) for order in (0, 1))
         return self.locator.locate(cells, controls, time_weights, rates, self.shift)
 
