@@ -21,6 +21,9 @@ from vndm.fit.pixels.cells import MaterialLocator
 from vndm.fit.pixels.term import ImageTerm
 
 BORDER_FRAMES = 2  # every so many frames are enough to place the borders
+# The tags count this much against the borders in placing a series. At full weight they move it to
+# where its motion suits the prior, by up to 2 mm through a short-axis plane.
+TAGS_SHARE_OF_SHIFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ def place(
     origin = dot(borders.inward, shifts) + (1 - 2 * borders.surface) * outward
     borders, mask = replace(borders, origin_mm=origin), wall.modes.ed
     layout = estimate_layout(borders, wall.modes, len(term.shift), wall.prior)
-    term.breath_holds.reset_shifts(layout.shifts + wall.rough_shifts, layout.shift_covariance)
+    covariance = TAGS_SHARE_OF_SHIFT * layout.shift_covariance
+    term.breath_holds.reset_shifts(layout.shifts + wall.rough_shifts, covariance)
     before, depths = depths_of(mask, wall.used), depths_of(mask, layout.offsets)
     wall = replace(wall, seen=offsets_of(mask, depths), sd_mm=layout.sd_mm)
     if wall.held:
