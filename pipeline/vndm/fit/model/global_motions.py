@@ -12,6 +12,7 @@ SHRINKAGE, SHORTENING, THICKENING = 0.3, 0.15, 0.5  # of a typical beat
 ROCKING = 0.04  # how much further one side descends than the other, per mm between them
 TWIST_RADIANS, SHEAR = 0.3, 0.5
 TIED_SLIDING, LONG_SHEAR = 1.0, 0.3
+OWN_DESCENT = 0.07  # the share of its prior sd that a ring's descent keeps where it is assumed
 STRETCH_LIMITS = (0.35, 1.5)  # of the mid-wall's area
 
 
@@ -52,6 +53,23 @@ def gross_motions(reference: Reference) -> Float[np.ndarray, "dof motion"]:
     parts += [np.broadcast_to(SHIFT_MM / 4 * axis, ed.shape) for axis in np.eye(3)]
     fields = [narrowing + shortening + twisting, *parts]
     return np.column_stack([reference.controls_of(join_apex(field)).ravel() for field in fields])
+
+
+def with_assumed_shortening(
+    reference: Reference, motions: Float[np.ndarray, "dof motion"]
+) -> Float[np.ndarray, "dof motion"]:
+    """The motions, with each ring descending as in a typical beat that narrows the wall as much.
+
+    Short axes do not show that descent. Left free, it takes up whatever else the model gets wrong.
+    """
+    basis = reference.basis
+    shape = basis.rings, basis.around, basis.depth_terms, 3, -1
+    tied = motions.reshape(shape).copy()
+    beat = typical_beat(reference).reshape(shape)[:, :, 0]
+    narrowing = np.tensordot(beat[:, :, :2, 0], tied[:, :, 0, :2], 3) / (beat[:, :, :2] ** 2).sum()
+    rises = tied[:, :, 0, 2]
+    rises += (1 - OWN_DESCENT) * (beat[:, :, 2] * narrowing - rises).mean(axis=1, keepdims=True)
+    return tied.reshape(motions.shape)
 
 
 def twist_and_shear(reference: Reference) -> list[Float[np.ndarray, " dof"]]:

@@ -34,9 +34,10 @@ class Solver:
         timeline: Timeline,
         settings: TagFitSettings,
         has_long_axis: bool = True,
+        assumes_shortening: bool = False,
     ) -> None:
         self.reference, self.timeline, self.settings = reference, timeline, settings
-        self.space = SpatialPrior(reference, has_long_axis)
+        self.space = SpatialPrior(reference, has_long_axis, assumes_shortening)
         self.time = TemporalPrior(timeline, settings.time_smoothness)
         self.volume = VolumeTerm(reference, settings.volume_sd, len(timeline.knots))
         self.mean = np.zeros((reference.basis.size, 3, len(timeline.knots)))

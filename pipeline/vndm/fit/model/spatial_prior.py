@@ -17,6 +17,7 @@ from vndm.fit.model.global_motions import (
     thickenings,
     twist_and_shear,
     typical_beat,
+    with_assumed_shortening,
 )
 from vndm.fit.model.reference import Reference
 
@@ -38,10 +39,12 @@ class SpatialPrior:
     smooth, are ordered (depth term, control, xyz).
     """
 
-    def __init__(self, reference: Reference, has_long_axis: bool = True) -> None:
-        """Without long-axis planes, shortening is tied to contraction."""
+    def __init__(
+        self, reference: Reference, has_long_axis: bool = True, assumes_shortening: bool = False
+    ) -> None:
+        """Without long-axis planes, motion along the axis is that of the whole wall."""
         self.reference, self.kernel_set = reference, FieldKernels.of(reference)
-        self.has_long_axis = has_long_axis
+        self.has_long_axis, self.assumes_shortening = has_long_axis, assumes_shortening
         self.terms = reference.basis.depth_terms
         self.free = sparse.csr_array(reference.free)
         self.block = 3 * self.free.shape[1]
@@ -67,7 +70,7 @@ class SpatialPrior:
 
     def on_wall(self, reference: Reference) -> "SpatialPrior":
         """The prior with these strengths, on a wall whose surfaces have moved a little."""
-        other = SpatialPrior(reference, self.has_long_axis)
+        other = SpatialPrior(reference, self.has_long_axis, self.assumes_shortening)
         other.strengths, other.patch_strengths = self.strengths, self.patch_strengths
         return other
 
@@ -253,6 +256,8 @@ class WhitenedBasis:
     def of(cls, prior: SpatialPrior, hessian: Hessian) -> "WhitenedBasis":
         """The basis from the eigenvectors of R'HR, where R R' = K."""
         root = prior.root(hessian)
+        if prior.assumes_shortening:
+            root = with_assumed_shortening(prior.reference, root)
         projected = _projected_hessian(root, hessian, prior.terms)
         eigenvalues, vectors = linalg.eigh(
             projected.T, driver="evd", overwrite_a=True, check_finite=False

@@ -47,12 +47,15 @@ def fit_images(wall: WallEstimate, views: list[View], settings: TagFitSettings) 
     """The motion fitted to tagged images, from this first estimate of where things lie."""
     ed = wall.modes.ed
     has_long_axis = not all(view.is_sax for view in views)
-    if not has_long_axis and len({view.plane for view in views}) <= FEW_LEVELS:
+    levels = len({view.plane for view in views})
+    if not has_long_axis and levels <= FEW_LEVELS:
         settings = settings.model_copy(update={"rings": FEW_RINGS})
     reference = Reference.of(ed, settings)
     shifts = np.broadcast_to(wall.rough_shifts, (len(views), 3)).copy()
     term = ImageTerm(ViewStack(views), reference, shifts, measure_bends(views, ed, shifts))
-    solver = Solver(reference, term.timeline, settings, has_long_axis)
+    # One slice does not show the taper, so its motion along the axis must stand in for that.
+    assumes_shortening = not has_long_axis and levels > 1
+    solver = Solver(reference, term.timeline, settings, has_long_axis, assumes_shortening)
     total = len(OPENING) + len(CLOSING) + 4
     with tqdm(desc="fitting the images", total=total, disable=None, leave=False) as bar:
         state = initial_state(term, solver, wall)
