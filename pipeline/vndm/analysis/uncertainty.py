@@ -25,6 +25,7 @@ LESION_MISSED = 0.2  # of a segment's difference from the others, which any prio
 # Shares of the wall's typical value: with no signal, and under still tags. The error of these
 # stops growing at a ratio of `PLAIN_STILL_TAGS`, from where they are subtracted well.
 VOID_SD, STILL_TAGS_SD, PLAIN_STILL_TAGS = 0.6, 0.09, 0.25
+VOID_EDGE_SD, AT_VOID = 0.11, 0.15  # likewise, from this share with no signal
 BEAT_OF_SEGMENT, BEAT_OF_LEVEL = 0.7, 0.5  # of the sd between beats; few series see either
 GHOSTS_SD = 0.6  # of a usual strain, per unit of the still tags' median over the segments
 # Tables that are noisier than usual are smoothed more: the shares that this costs, per mm.
@@ -193,6 +194,8 @@ def standard_errors_of(
     # Where a lesion has thinned the wall, its few pixels show only part of how far it bulges.
     thinned = (2 * contrast[..., :1] / USUAL_CONTRAST).clip(max=1) * linear.thinning()[:, None]
     scars[..., :2] += (THINNED_SD * thinned * typical[..., :2]) ** 2
+    # A void's dark edge stands still, and can pass for a tag line.
+    scars += (VOID_EDGE_SD * (void / AT_VOID).clip(max=1) * typical) ** 2
     scars += (GHOSTS_SD * np.median(still[:16]) * as_if_usual) ** 2
     beyond += scars
     shared += np.einsum("gsm,fsm->gfm", pooling**2, scars)
