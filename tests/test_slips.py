@@ -63,6 +63,19 @@ def test_a_bend_of_over_half_a_spacing_is_measured(radians):
     assert np.abs(found[:, 1]).mean() < 0.1
 
 
+@pytest.mark.parametrize(("contrast", "moved"), [(0.45, 0.0), (0.0, 2.0)])
+def test_bends_are_measured_before_the_wall_moves_if_a_weak_first_image_has_tags(contrast, moved):
+    view = moving_grid(np.array([[0, 0], [2.0, 0]]))
+    first = (
+        1 + contrast * (view.pixels[0] - 1) + np.random.default_rng(0).normal(0, 0.1, (SIZE,) * 2)
+    )
+    view = replace(view, pixels=np.stack([first, view.pixels[1]]), first_tagged=1)
+    wall = interpolate_layers(bullet((22, 32), 90, (20, 40)), 5)
+    bends, place = measure_bends([view], wall, np.zeros((1, 3))), np.array([[27.0, 0, 0]])
+    found = bends.angles(np.zeros(1, int), bends.terms(np.zeros(1, int), place))
+    assert np.abs(found).max() == pytest.approx(2 * np.pi / SPACING * moved, abs=0.3)
+
+
 def test_a_right_fit_is_not_disputed():
     assert slip_findings([check_of(PATH, PATH)]) == []
 
@@ -91,8 +104,7 @@ def test_tags_that_nothing_confirms_are_serious_beside_a_misfit():
     )
     assert with_unconfirmed_tags_weighed([far]) == [far]
     assert with_unconfirmed_tags_weighed([ghosts]) == [ghosts]
-    for sign in (ghosts, Finding("image_before_tags", "note", "")):
-        assert with_unconfirmed_tags_weighed([far, sign])[0].level == "serious"
+    assert with_unconfirmed_tags_weighed([far, ghosts])[0].level == "serious"
 
 
 def test_a_base_that_descends_by_a_tag_is_not_taken_for_an_apex_that_rises(monkeypatch):
@@ -101,7 +113,7 @@ def test_a_base_that_descends_by_a_tag_is_not_taken_for_an_apex_that_rises(monke
     assert row["error_mm"] < 1.2 and row["wrong_segments"] == 0
 
 
-def test_a_dispute_widens_the_intervals(phantom, params):
+def test_a_dispute_or_the_edge_of_a_void_widens_the_intervals(phantom, params):
     walls = SimulatedStudy(*phantom, params, 5).walls()[:8]
     tags = acquire(walls, params.clip.model_copy(update={"tags": "grid"}), 0)[0]
     narrow = fit_motion(walls[0], tags, TagFitSettings(rings=6, around=7, steps=4))
@@ -110,6 +122,12 @@ def test_a_dispute_widens_the_intervals(phantom, params):
     sds = [standard_errors_of(motion, 0.4, seen).whole[:, 0] for motion in (narrow, widened)]
     assert errors[1][6] > 0.9 > errors[0][6] and errors[1][5] == errors[0][5]
     assert sds[1][6] > 3 * sds[0][6] and sds[1][5] == sds[0][5]
+    touched = np.outer([0.15, 0], np.arange(17) == 7)
+    clear, spoilt = (
+        standard_errors_of(narrow, 0.4, seen, spoilt=x) for x in (0 * touched, touched)
+    )
+    assert spoilt.segments[7, 7, 0] > 0.018 > 2 * clear.segments[7, 7, 0]
+    assert spoilt.segments[7, 9, 0] == clear.segments[7, 9, 0] and not spoilt.mostly_prior[7]
 
 
 def test_few_gated_frames_with_fine_bent_tags_and_a_damaged_image(phantom, params, tmp_path):
@@ -128,8 +146,7 @@ def test_few_gated_frames_with_fine_bent_tags_and_a_damaged_image(phantom, param
     assert np.linalg.norm(np.diff(truth, axis=0), axis=2).max() > protocol.tag_mm / 2
     assert path_error_mm(found, tmp_path / "truth.csv") < 0.5
     assert [one["code"] for one in found.summary["findings"] if one["level"] != "note"] == [
-        "image_damaged",
-        "frames_far_apart",
+        "image_damaged"
     ]
     np.testing.assert_allclose(found.times_ms, scan[0].times_ms)
     times = found.tags.query("plane == 'series 1'").groupby("frame")["time_ms"].first()

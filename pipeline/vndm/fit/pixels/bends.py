@@ -29,6 +29,9 @@ WINDOW = 0.6  # Gaussian sd, in tag spacings
 WALL_REACH_MM, AROUND_MM, AROUND_WEIGHT = 2.5, 7.0, 0.05
 PHASE_SD = 0.4  # of one window
 BETTER_BY = 1.04
+WEAK_TAGS = (
+    0.3  # of the full contrast; a gated series' first image has that much, and has not moved
+)
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class Bends:
 
 
 def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
-    """The bends measured on each series' first tagged image, in and around the wall."""
+    """The bends measured on each series' first image that has tags, in and around the wall."""
     wall = KDTree(ed[1:-1].reshape(-1, 3), leafsize=32, balanced_tree=False)
     modes, weights = [], np.zeros((len(views), 2, MODES))
     for view, shift, own in zip(views, shifts, weights, strict=True):
@@ -100,10 +103,11 @@ def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
         weight += AROUND_WEIGHT * np.exp(-((distance / AROUND_MM) ** 2))
         nearest = np.argsort(distance, axis=None)[: max(CENTRES, (distance < AROUND_MM).sum())]
         modes.append(_modes(view, places.reshape(-1, 3), nearest))
-        image, terms = view.pixels[view.first_tagged], modes[-1].at_pixels
+        images, terms = view.pixels[: view.first_tagged + 1], modes[-1].at_pixels
         for direction, (wave, phase) in enumerate(zip(view.waves, view.phases, strict=True)):
             spacing = 2 * np.pi / np.linalg.norm(wave) / view.spacing_mm
-            own[direction] = _unwrap(image, places @ wave + phase, terms, weight, spacing)
+            fits = [_unwrap(one, places @ wave + phase, terms, weight, spacing) for one in images]
+            own[direction] = next(one for one, size in fits if size >= WEAK_TAGS * fits[-1][1])
     return Bends(modes, weights)
 
 
@@ -124,8 +128,11 @@ def _unwrap(
     terms: Float[np.ndarray, "row column mode"],
     weight: Float[np.ndarray, "row column"],
     spacing: Float[np.ndarray, "2"],
-) -> Float[np.ndarray, " mode"]:
-    """The modes' weights that best explain the image's tag phase minus the `straight` phase."""
+) -> tuple[Float[np.ndarray, " mode"], float]:
+    """The modes' weights that best explain the image's tag phase minus the `straight` phase.
+
+    The second value is the tag contrast that is in phase with them, summed under `weight`.
+    """
     sigma, step = WINDOW * spacing, np.maximum(spacing / 2, 1).round().astype(int)
     level = ndimage.gaussian_filter(image, sigma)
     contrast = weight * (image - level) / (level + 0.2 * np.average(level, weights=weight + 1e-9))
@@ -167,4 +174,5 @@ def _unwrap(
         reduce(refined, steps, np.zeros(MODES))
         for steps in ((False, False, False), (True, True, False, False))
     )
-    return far if abs(demodulated(far).sum()) > BETTER_BY * abs(demodulated(near).sum()) else near
+    of_near, of_far = (float(abs(demodulated(one).sum())) for one in (near, far))
+    return (far, of_far) if of_far > BETTER_BY * of_near else (near, of_near)

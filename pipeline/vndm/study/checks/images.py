@@ -8,6 +8,7 @@ from vndm.core.arrays import transform, unit
 from vndm.core.findings import Finding
 from vndm.fit.pixels.fit import ImageFit
 from vndm.fit.pixels.term import FASTEST
+from vndm.fit.pixels.tracks import faded_images
 from vndm.fit.pixels.views import View
 from vndm.geometry.planes import is_short_axis
 from vndm.scans.series import Scan
@@ -34,10 +35,11 @@ def image_findings(
         findings.append(
             Finding("tags_faded", "serious" if faded_from <= es else "warning", message)
         )
-    if (first := fit.stack.times.min()) > LATE_START_MS:
+    with_tags = fit.stack.times[faded_images(fit) <= 0]
+    if len(with_tags) and (first := with_tags.min()) > LATE_START_MS:
         message = (
-            f"The first image is at {first:.0f} ms, when the wall may have moved by more than half "
-            "a tag. Export the early frames too, and check the tag lines in the report."
+            f"The first image with tags is at {first:.0f} ms, when the wall may have moved by over "
+            "half a tag. Export the early frames too, and check the tag lines in the report."
         )
         findings.append(Finding("late_first_image", "serious", message))
     return findings

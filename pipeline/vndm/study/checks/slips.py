@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # Shares of a plane's wall. Optical flow itself goes astray in up to about a tenth.
 DISPUTED, MUCH = 0.2, 0.4
-SIGNS_OF_LOST_TAGS = {"breathing_ghosts", "wrap", "tags_slipped", "image_before_tags"}
+SIGNS_OF_LOST_TAGS = {"breathing_ghosts", "wrap", "tags_slipped"}
 SERIOUS_MM = 0.3  # over all planes; that much changes global Ecc by about 0.01
 
 
@@ -29,15 +29,11 @@ def disputed_mm(checks: list["CrossCheck"], times_ms: np.ndarray) -> np.ndarray:
 def with_unconfirmed_tags_weighed(findings: list[Finding]) -> list[Finding]:
     """The findings, with `frames_far_apart` serious if another sign says that tags may be lost.
 
-    Lost tags leave the same misfit as ghosts do. And where the first image has no tags, the first
-    fast step is not seen at all.
+    Lost tags leave the same misfit as ghosts do.
     """
     if not {one.code for one in findings} & SIGNS_OF_LOST_TAGS:
         return findings
-    more = (
-        " Since the first image also lacks tags, or some tags do not follow the fit, it may be on "
-        "the wrong ones, and strain may be far off."
-    )
+    more = " Since some tags do not follow the fit, it may be on the wrong ones."
     return [
         replace(one, level="serious", message=one.message + more)
         if one.code == "frames_far_apart"
