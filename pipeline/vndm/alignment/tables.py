@@ -70,7 +70,7 @@ def place_tags(table: TagTable, placement: Placement) -> Placed:
     if nearby and (wrong_phase := phase.other_phase(gauge, likely, pose, table)):
         if not fits:
             raise VndmError(wrong_phase.message)
-        near = placement.distances_mm(tags.first_seen()) < outliers.LATE_FAR_MM
+        near = placement.distances_mm(tags.first_seen()) < 2 * FAR_FROM_WALL_MM
         return Placed(tags.only(near), np.zeros(3), share, [*findings, wrong_phase])
     _check_reading(placement, samples, pose if fits else None)
     faults = []

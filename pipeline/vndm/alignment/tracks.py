@@ -70,27 +70,18 @@ def neighbours(
     return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), axis=1)[:, :count]
 
 
-def misfits(
-    tags: Observations, near: Int[np.ndarray, "tag count"]
-) -> tuple[Float[np.ndarray, " tag"], Float[np.ndarray, " tag"]]:
-    """Each track's residual from its most similar neighbour: rms, and relative to its motion.
-
-    Both are NaN for a tag that shares too few frames with any neighbour.
-    """
-    best, share = np.full((2, len(near)), np.nan)
-    points = smoothed(tags).points
+def misfits_mm(tags: Observations, near: Int[np.ndarray, "tag count"]) -> Float[np.ndarray, " tag"]:
+    """Each track's rms residual from its most similar neighbour; NaN if none shares its frames."""
+    best, points = np.full(len(near), np.nan), smoothed(tags).points
     for other in near.T:
         both = tags.valid & tags.valid[:, other] & (other >= 0)
         own, theirs = centred(points, both), centred(points[:, other], both)
         aa, ab, bb = np.sum([dot(own, own), dot(own, theirs), dot(theirs, theirs)], axis=1)
         scale = np.clip(ab / (bb + 1e-9), *SCALE_LIMITS)
         squares, frames = (aa - 2 * scale * ab + scale**2 * bb).clip(min=0), both.sum(axis=0)
-        relative = np.sqrt(squares / (aa + 1e-9))
         enough = frames >= np.maximum(0.6 * tags.valid.sum(axis=0), 3)
-        better = enough & ~(share <= relative)
-        best[better] = np.sqrt(squares / np.maximum(frames, 1))[better]
-        share[better] = relative[better]
-    return best, share
+        best = np.fmin(best, np.sqrt(squares / np.where(enough, frames, np.nan)))
+    return best
 
 
 def even_subset(
