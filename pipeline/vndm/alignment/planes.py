@@ -6,11 +6,10 @@ from jaxtyping import Bool, Complex, Float
 from vndm.alignment.contraction import ContractionCurves, in_plane, peak_frame
 from vndm.alignment.gauge import BASE, WallGauge
 from vndm.alignment.pose import Pose
-from vndm.alignment.registration import Samples, registered
+from vndm.alignment.registration import Samples, distances_at
 from vndm.alignment.timing import listed
 from vndm.alignment.tracks import amplitudes_mm, centred, noise_mm
 from vndm.core.findings import Finding
-from vndm.geometry.planes import is_short_axis
 from vndm.tags.inputs import TagTable
 from vndm.tags.observations import Observations
 
@@ -18,7 +17,7 @@ FEWEST_MOVING, ENOUGH_MOVING = 6, 15
 MISTRACK_MM = 5.0
 # The share of the motion that leaves the fixed directions. A long-axis plane's is small by nature.
 OFF_LINE_SAX, OFF_LINE_LAX = 0.012, 0.003
-ON_WALL_MM, ON_WALL_SHARE, OFF_CENTRE_SHARE = 1.0, 0.6, 0.85
+ON_WALL_MM, ON_WALL_SHARE = 2.0, 0.8
 LARGEST_SHIFT_MM = 9.0
 WRONG_TURN_DEG = 4.0
 LEAST_SHEAR = 0.05
@@ -74,29 +73,12 @@ def line_findings(lines: Bool[np.ndarray, " plane"], table: TagTable) -> list[Fi
 
 def misplaced_planes(gauge: WallGauge, samples: Samples, pose: Pose) -> Bool[np.ndarray, " plane"]:
     """Which planes' registered tags lie off the wall, or reach it only by a long shift."""
-    points = registered(gauge, samples, pose)
-    distances = gauge.signed_distances(points)
-    near = (distances.mm > -ON_WALL_MM - 2 * distances.sd_mm)[:BASE].all(axis=0)
-    misplaced = np.zeros(len(samples.normals), bool)
-    wall = gauge.ed[:, gauge.ed.shape[1] // 8 :].reshape(-1, 3)
-    for plane, normal in enumerate(samples.normals):
-        own = (samples.plane == plane) & (distances.mm[BASE] > 0)
-        if own.sum() < FEWEST_MOVING:
-            continue
-        centre, share = points[own].mean(axis=0), near[own].mean()
-        misplaced[plane] = (
-            share < ON_WALL_SHARE or np.linalg.norm(pose.shifts[plane]) > LARGEST_SHIFT_MM
-        )
-        cut = wall[np.abs((wall - centre) @ normal) < 2]
-        if (
-            (~near[own]).sum() > 2
-            and share < OFF_CENTRE_SHARE
-            and len(cut)
-            and is_short_axis(normal)
-        ):
-            # A ring that lies across a thick wall still has most of its tags near it.
-            misplaced[plane] |= np.linalg.norm(cut.mean(axis=0) - centre) > LARGEST_SHIFT_MM
-    return misplaced
+    distances = distances_at(gauge, samples, pose, ON_WALL_MM)
+    below_base, planes = distances.mm[BASE] > 0, len(samples.normals)
+    near = (distances.mm > -distances.sd_mm)[:BASE].all(axis=0) & below_base
+    counts, on_wall = (np.bincount(samples.plane, x, planes) for x in (below_base, near))
+    far = np.linalg.norm(pose.shifts, axis=1) > LARGEST_SHIFT_MM
+    return (counts >= FEWEST_MOVING) & (far | (on_wall < ON_WALL_SHARE * counts))
 
 
 def mirrored_planes(tags: Observations, curves: ContractionCurves) -> Bool[np.ndarray, " plane"]:
