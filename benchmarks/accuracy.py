@@ -14,7 +14,7 @@ import pandas as pd
 
 import vndm
 from benchmarks.scoring import largest_shift_mm, path_error_mm, show, strain_scores
-from vndm.analysis.function import CardiacMeasures, analyse
+from vndm.analysis.measures import CardiacMeasures, analyse
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.work import in_parallel
 from vndm.fit.model.reference import Reference

@@ -8,7 +8,7 @@ import numpy as np
 
 from vndm.alignment.placement import Placement
 from vndm.alignment.posterior import WallPrior
-from vndm.analysis.function import CardiacMeasures, analyse
+from vndm.analysis.measures import CardiacMeasures, analyse
 from vndm.analysis.uncertainty import standard_errors_of
 from vndm.core.command import plain_errors
 from vndm.core.work import in_parallel

@@ -17,7 +17,7 @@ import pandas as pd
 import vndm
 from benchmarks.patients import KINDS, as_patient, thinned
 from benchmarks.scoring import path_error_mm, segment_scores, show, strain_scores
-from vndm.analysis.function import CardiacMeasures, analyse
+from vndm.analysis.measures import CardiacMeasures, analyse
 from vndm.core.arrays import Wall
 from vndm.core.files import write_text
 from vndm.core.work import in_parallel

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tests.helpers import bullet
-from vndm.analysis.function import Coverage, StandardErrors, analyse
+from vndm.analysis.measures import Coverage, StandardErrors, analyse
 from vndm.analysis.slices import slice_strain
 from vndm.core.records import stamp
 from vndm.geometry.mesh import interpolate_layers

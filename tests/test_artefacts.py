@@ -10,7 +10,7 @@ from benchmarks import stress
 from benchmarks.patients import as_patient, thinned
 from benchmarks.scoring import path_error_mm, segment_scores
 from tests.helpers import ROOT
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.analysis.segments import segment_of
 from vndm.core.arrays import unit
 from vndm.fit.model.timeline import Clocks, Timeline

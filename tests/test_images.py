@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import vndm
 from benchmarks.scoring import path_error_mm
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.core.arrays import transform
 from vndm.scans.pattern import measure_pattern
 from vndm.scans.series import Series

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from tests.helpers import bullet
 from tests.made_up import even_errors, mid_slice_only, recovery, squeezed
 from vndm.analysis.cycle import dyssynchrony, strain_measures, untwisting_rate
-from vndm.analysis.function import Coverage, analyse
+from vndm.analysis.measures import Coverage, analyse
 from vndm.analysis.segments import segment_of, segment_weights
 from vndm.analysis.strain import cell_directions, principal_strains
 from vndm.geometry.mesh import interpolate_layers

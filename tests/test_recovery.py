@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests.helpers import bullet
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.analysis.segments import NAMES, segment_of
 from vndm.analysis.strain import cell_volumes
 from vndm.analysis.uncertainty import standard_errors_of

@@ -5,7 +5,7 @@ import pytest
 
 from tests.helpers import bullet
 from tests.made_up import even_errors, mid_slice_only, recovery
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.analysis.slices import slice_strain
 from vndm.geometry.mesh import interpolate_layers
 from vndm.geometry.planes import turn_about_z

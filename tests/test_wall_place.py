@@ -13,7 +13,7 @@ from tests.test_images import codes, written
 from vndm.alignment.gauge import WallGauge
 from vndm.alignment.posterior import TRIALS_MM, Borders, WallPrior, estimate_layout
 from vndm.alignment.surfaces import SurfaceModes, depths_of, wall_between
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.core.arrays import transform
 from vndm.geometry.mesh import interpolate_layers, layer_gaps, normals
 from vndm.masks.cohorts.finder import find_mask

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.analysis.strain import COMPONENTS
 from vndm.core.arrays import Trajectory
 from vndm.geometry.distances import frame_errors_mm

@@ -20,8 +20,8 @@ UNMODELLED = np.array([0.008, 0.032, 0.01, 0.02])
 # Per mm of the mask's error, likewise: it tilts the directions and moves the segments' borders.
 PER_MASK_MM = np.array([0.015, 0.07, 0.03, 0.08])
 VOXEL_NOISE_MM = 0.25  # the part of a mask's error that averages out over a segment
-SLIDING_MISSED = 0.75  # tags see too little of how the layers' sliding varies
-LESION_MISSED = 0.2  # of a segment's difference from the others, which any prior shrinks
+SLIDING_UNSEEN = 0.75  # tags see too little of how the layers' sliding varies
+LESION_SHRINKAGE = 0.2  # of a segment's difference from the others, which any prior shrinks
 # Shares of the wall's typical value: with no signal, and under still tags. The error of these
 # stops growing at a ratio of `PLAIN_STILL_TAGS`, from where they are subtracted well.
 VOID_SD, STILL_TAGS_SD, PLAIN_STILL_TAGS = 0.6, 0.09, 0.25
@@ -178,7 +178,7 @@ def standard_errors_of(
         beyond += (ONE_VIEW * size) ** 2
         shared += (ONE_VIEW * np.einsum("gsm,fsm->gfm", pooling, size) / 2) ** 2
     swelling = ((1 + 2 * values[..., 2]) * motion.volume_sds[:, None]) ** 2
-    swelling += (SLIDING_MISSED * linear.sheared_err()) ** 2
+    swelling += (SLIDING_UNSEEN * linear.sheared_err()) ** 2
     beyond[..., 2] += swelling
     shared[..., 2] += pooling[..., 2] @ swelling.T
     twist += (guessed[:, :16, 3].mean(axis=1) * (np.asarray(motion.disputed_mm) > 0)) ** 2
@@ -186,7 +186,7 @@ def standard_errors_of(
     cavity += _surface_ml(linear, np.hypot(surface_sd_mm, motion.disputed_mm)) ** 2
     marked = _poorly_constrained(motion, es, loadings[es, :, 0], (fitted + beyond)[es, :, 0])
     # These widen the intervals of segments that the tags do constrain.
-    scars = (LESION_MISSED * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
+    scars = (LESION_SHRINKAGE * (values - np.median(values[:, :16], axis=1, keepdims=True))) ** 2
     hidden = np.linalg.norm(rows[es, :, :2] @ motion.hidden_scar, axis=-1)
     scars[..., :2] += ((hidden - USUAL_HIDDEN).clip(min=0) * typical[..., :2] / USUAL_STRAIN) ** 2
     contrast = linear.contrast_nearby(values[..., :2])

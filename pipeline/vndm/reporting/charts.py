@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vndm.analysis.function import CardiacMeasures
+from vndm.analysis.measures import CardiacMeasures
 from vndm.analysis.segments import APICAL, BASAL, LEVELS, MID, NAMES
 from vndm.reporting import palette
 from vndm.reporting.palette import PRIOR_COLOUR, RAMP, REGION_COLOURS, STRAINS, UNKNOWN_COLOUR, Z95

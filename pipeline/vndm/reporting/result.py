@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vndm.analysis.function import CardiacMeasures
+from vndm.analysis.measures import CardiacMeasures
 from vndm.analysis.slices import SliceStrain
 from vndm.core.arrays import Affine, Trajectory, Wall
 from vndm.reporting import tables

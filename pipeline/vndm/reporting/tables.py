@@ -7,7 +7,7 @@ import pandas as pd
 
 from vndm.analysis.certainty import StandardErrors
 from vndm.analysis.cycle import at_peak, over_cycle
-from vndm.analysis.function import CardiacMeasures
+from vndm.analysis.measures import CardiacMeasures
 from vndm.analysis.segments import LEVELS, NAMES, REGIONS, SEGMENTS
 from vndm.analysis.slices import MEASURES, SliceStrain
 from vndm.analysis.strain import COMPONENTS

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vndm.analysis.function import analyse
+from vndm.analysis.measures import analyse
 from vndm.analysis.segments import SEGMENTS
 from vndm.analysis.slices import SliceStrain, slice_strain
 from vndm.analysis.uncertainty import UNSPOILT, standard_errors_of

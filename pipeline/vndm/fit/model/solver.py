@@ -183,7 +183,7 @@ class Solver:
     def hidden_scar(self) -> Float[np.ndarray, "dof rank"]:
         """A root of the covariance that the peak motion gains if scars are allowed anywhere.
 
-        With S the scars' root and D the posterior variances along a(t), the fit misses
+        With S the scars' root and D the posterior variances along a(t), the fit leaves
         E = S - W D W'HS of a scar, whose coefficients the data leave the precision I + S'HE.
         """
         principal, basis = self.time.principal, self.whitened
@@ -192,9 +192,9 @@ class Solver:
         precision = basis.eigenvalues * (principal @ self.time.coupling @ principal)
         precision += principal @ self.time.precision @ principal
         fitted = (basis.to_controls.T @ seen) / precision[:, None].astype(np.float32)
-        missed = scars - basis.to_controls @ fitted
-        values, vectors = np.linalg.eigh(seen.T @ missed)
-        return missed @ (vectors / np.sqrt(1 + values.clip(min=0)))
+        unfitted = scars - basis.to_controls @ fitted
+        values, vectors = np.linalg.eigh(seen.T @ unfitted)
+        return unfitted @ (vectors / np.sqrt(1 + values.clip(min=0)))
 
     def variances(self) -> Float[np.ndarray, "coordinate mode"]:
         """The posterior variances 1 / (lambda + mu), in the bases that make it diagonal."""

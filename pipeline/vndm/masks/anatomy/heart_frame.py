@@ -129,8 +129,8 @@ def _check_field_of_view(ventricle: Ventricle) -> None:
 
 def _is_end(points: np.ndarray, direction: Vector) -> bool:
     """Whether a direction runs along the cavity rather than across it."""
-    spread = np.cov(points.T)
-    return bool(direction @ spread @ direction > 0.6 * np.linalg.eigvalsh(spread)[-1])
+    covariance = np.cov(points.T)
+    return bool(direction @ covariance @ direction > 0.6 * np.linalg.eigvalsh(covariance)[-1])
 
 
 def _heart_frame(ventricle: Ventricle, surfaces: Surfaces) -> Affine:

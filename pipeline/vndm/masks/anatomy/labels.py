@@ -22,8 +22,8 @@ from vndm.masks.settings import Labels
 
 ENCLOSED = 0.55  # of a cavity's surface touches its wall; a septum covers less of the RV
 LINED = 0.25  # of a wall's surface, at least, faces its cavities
-FILM = 0.1  # of the outline, at most, is lined by a thin layer of another label
-FILM_MM = 3.0
+MOST_BLENDED = 0.1  # of the outline, at most, is lined by a thin layer of another label
+THIN_MM = 3.0
 BEYOND_WALL_MM = 13.0
 _HINT = "Set preprocess.masks.labels, for example {cavity: 1, wall: 2, rv: 4}."
 
@@ -135,22 +135,25 @@ def _enclosed_pieces(space: np.ndarray, wall: np.ndarray) -> np.ndarray:
 
 
 def check_not_blended(values: np.ndarray, spacing: np.ndarray, wall: float | None) -> None:
-    """Rounding interpolated labels leaves films of the values between those that met."""
+    """Rounding interpolated labels leaves thin layers of the values between those that met."""
     axes = fine_axes(thick_axis(spacing))
-    if max(film_share(values, axis, FILM_MM / spacing[axis], wall) for axis in axes) > FILM:
+    if (
+        max(blended_share(values, axis, THIN_MM / spacing[axis], wall) for axis in axes)
+        > MOST_BLENDED
+    ):
         raise SubjectError(f"thin layers of one label line the others: {RESAMPLED}")
 
 
-def film_share(values: np.ndarray, axis: int, thin: float, wall: float | None) -> float:
+def blended_share(values: np.ndarray, axis: int, thin: float, wall: float | None) -> float:
     """Thin runs of a label between a lower and a higher one, per crossing of the outline."""
     line = np.pad(np.moveaxis(values, axis, -1), [(0, 0), (0, 0), (1, 1)]).ravel()
     starts = np.flatnonzero(line[1:] != line[:-1]) + 1
     runs, lengths = np.append(0, line[starts]).astype(float), np.diff(starts)
     before, own, after = runs[:-2], runs[1:-1], runs[2:]
     short = lengths <= max(1, thin)
-    films = short & ((own - before) * (after - own) > 0)
+    blended = short & ((own - before) * (after - own) > 0)
     # A true wall may be thin in places, as a scarred septum is; a pool of blood is not.
-    if films[own == wall].sum() > 0.7 * (own == wall).sum():
+    if blended[own == wall].sum() > 0.7 * (own == wall).sum():
         wall = None
     pools = [
         label
@@ -158,8 +161,8 @@ def film_share(values: np.ndarray, axis: int, thin: float, wall: float | None) -
         if label != wall
         and lengths[(own == label) & ~short].sum() > lengths[own == label].sum() / 3
     ]
-    films &= np.isin(own, pools) | ((before * after != 0) & (own != wall))
-    return float(films.sum() / max(2 * (runs == 0).sum(), 1))
+    blended &= np.isin(own, pools) | ((before * after != 0) & (own != wall))
+    return float(blended.sum() / max(2 * (runs == 0).sum(), 1))
 
 
 def regions_of(values: np.ndarray, labels: Labels) -> tuple[Voxels, Voxels, Voxels]:

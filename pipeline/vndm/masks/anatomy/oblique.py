@@ -34,8 +34,8 @@ def oblique_surfaces(ventricle: Ventricle) -> Surfaces:
     if min(len(inner), len(outer)) < 50:
         raise SubjectError("too little of the cavity is enclosed by wall. Check the labels.")
     # In these coordinates the cavity is nearly a ball.
-    spread, directions = np.linalg.eigh(np.cov(inside.T) + np.eye(3))
-    from_ball = directions * np.sqrt(5 * spread) @ directions.T
+    variances, directions = np.linalg.eigh(np.cov(inside.T) + np.eye(3))
+    from_ball = directions * np.sqrt(5 * variances) @ directions.T
     to_ball = np.linalg.inv(from_ball)
     layers = _fitted((inner - centre) @ to_ball, (outer - centre) @ to_ball)
     inner, outer = (p[(base - p) @ normal > 1] for p in layers @ from_ball + centre)

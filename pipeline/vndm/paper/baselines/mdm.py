@@ -57,9 +57,9 @@ def _kernel(particles: Points, places: Points, count: int) -> tuple[np.ndarray, 
 def _gradient_weights(offsets: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, Points]:
     """Moving-least-squares gradient weights (place, xyz, neighbour), and the neighbours' centre."""
     centre = np.einsum("nk,nki->ni", weight, offsets)
-    spread = offsets - centre[:, None]
-    weighted = (spread * weight[..., None]).swapaxes(1, 2)
-    return invert(weighted @ spread + 0.05 * np.eye(3)) @ weighted, centre
+    centred = offsets - centre[:, None]
+    weighted = (centred * weight[..., None]).swapaxes(1, 2)
+    return invert(weighted @ centred + 0.05 * np.eye(3)) @ weighted, centre
 
 
 def moving_least_squares(particles: Points, places: Points, count: int) -> sparse.csr_array:

@@ -19,13 +19,16 @@ def interpolation(
     frames = [ed.reshape(-1, 3)]
     for step in range(observations.frames - 1):
         sax, lax = (
-            _spread(frames[-1], *observations.cues(step, view), settings) for view in (True, False)
+            _interpolated(frames[-1], *observations.cues(step, view), settings)
+            for view in (True, False)
         )
         frames.append(frames[-1] + np.column_stack([sax[:, :2], lax[:, 2]]))
     return np.stack(frames).reshape(-1, *ed.shape)
 
 
-def _spread(points: Points, start: Points, end: Points, settings: InterpolationSettings) -> Points:
+def _interpolated(
+    points: Points, start: Points, end: Points, settings: InterpolationSettings
+) -> Points:
     if not len(start):
         return np.zeros_like(points)
     ranks = range(1, min(settings.neighbours, len(start)) + 1)

@@ -103,7 +103,7 @@ class Decoder(nn.Module):
         features = encoded[-1][0]
         for depth in reversed(range(len(self.blocks))):
             level, (skipped, near) = hierarchy[depth + 1], encoded[depth]
-            around = gather_rows(self.ups[depth](features), level.spread.T)
-            spread = torch.sum(around * level.spread_weights.T[..., None], dim=0)
-            features = self.blocks[depth](skipped + spread, near)
+            around = gather_rows(self.ups[depth](features), level.upsampling.T)
+            upsampled = torch.sum(around * level.upsampling_weights.T[..., None], dim=0)
+            features = self.blocks[depth](skipped + upsampled, near)
         return features

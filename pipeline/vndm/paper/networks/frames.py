@@ -57,8 +57,8 @@ class TaggedHeart:
                 "No tag is seen in the first frame, which a from_ed network measures from. "
                 "Use another model, or none."
             )
-        spread = farthest_points(observations.points[0, from_ed], settings.max_cues)
-        self.tags = observations.only(from_ed[spread])
+        chosen = farthest_points(observations.points[0, from_ed], settings.max_cues)
+        self.tags = observations.only(from_ed[chosen])
         self.normalisation = Normalisation.of(ed, settings.extent)
         self.wall, self.lines = ControlWall.of(ed), TagLines.of(ed, self.tags)
         self.rows = table_rows(self.lines.material)

@@ -58,8 +58,8 @@ class Level:
     own: Indices  # neighbours within this level
     picks: Int[Tensor, " query"]  # this level's points among the finer level's
     pooled: Indices  # neighbours among the finer level's points
-    spread: Indices  # for each finer point, its nearest points here
-    spread_weights: Float[Tensor, "finer k"]
+    upsampling: Indices  # for each finer point, its nearest points here
+    upsampling_weights: Float[Tensor, "finer k"]
 
     def to(self, device: torch.device) -> "Level":
         return Level(*(part.to(device, non_blocking=True) for part in vars(self).values()))
@@ -92,11 +92,11 @@ def build_hierarchy(
     for _ in range(depth - 1):
         picks = usable[farthest_points(finer[usable].numpy(), max(1, len(usable) // stride))]
         coarse = finer[picks]
-        spread = search(finer, coarse, 3)
-        closeness = 1 / ((coarse[spread] - finer[:, None]).norm(dim=-1) + 1e-2)
+        upsampling = search(finer, coarse, 3)
+        closeness = 1 / ((coarse[upsampling] - finer[:, None]).norm(dim=-1) + 1e-2)
         weights = (closeness / closeness.sum(dim=1, keepdim=True)).float()
         pooled = usable[search(coarse, finer[usable], k)]
-        levels.append(Level(search(coarse, coarse, k), picks, pooled, spread, weights))
+        levels.append(Level(search(coarse, coarse, k), picks, pooled, upsampling, weights))
         finer, usable = coarse, torch.from_numpy(np.arange(len(coarse)))
     return levels
 
@@ -108,7 +108,7 @@ def join_hierarchies(hierarchies: list[list[Level]]) -> list[Level]:
     joined, finer_size = [], 0
     for levels in zip(*hierarchies, strict=True):
         size = len(levels[0].own)
-        offsets = {"own": size, "picks": finer_size, "pooled": finer_size, "spread": size}
+        offsets = {"own": size, "picks": finer_size, "pooled": finer_size, "upsampling": size}
         parts = [
             [
                 getattr(level, field.name) + i * offsets.get(field.name, 0)

@@ -41,8 +41,8 @@ class FromEdLoss(nn.Module):
         answer, truth = self.network(batch.frames), batch.displacement_mm
         with torch.autocast(truth.device.type, enabled=False):
             found = self.network.field.on_grid(torch.cat(answer.fields).float(), truth.shape[1:])
-        misses = found.unflatten(0, (-1, len(truth))) - truth
-        distances = (misses.square().sum(dim=-1) + 1e-6).sqrt().flatten(1).mean(dim=1)
+        residuals = found.unflatten(0, (-1, len(truth))) - truth
+        distances = (residuals.square().sum(dim=-1) + 1e-6).sqrt().flatten(1).mean(dim=1)
         weights = EARLIER_ROUND ** torch.arange(len(distances), device=truth.device).flip(0)
         amount, roughness = flow_penalties(answer.local)
         penalty = self.lambda_d * amount + self.lambda_s * roughness
