@@ -16,10 +16,11 @@ from vndm.core.findings import Finding
 from vndm.tags.observations import Observations
 
 NEIGHBOURS, ROUNDS = 6, 4
-POSITION_SLOPE, EDGE_SDS = 1.7, 0.8  # a logistic curve: a mask's errors have heavy tails
+POSITION_SLOPE, EDGE_SDS = 1.3, 0.7  # a logistic curve: a mask's errors have heavy tails
 CHANCE_MISFIT = 0.5  # the share of a stray's motion that its most similar neighbour leaves
 STILL_MM = 0.1  # rms, beyond the noise
 TRACK_FREEDOM = 5.0  # the number of independent values in a track
+FAR_SDS = 6.0  # a stray this far out that moves like the wall is named for its place
 LATE_SD_MM = 3.0  # a tag that enters its plane later starts where the wall is by then
 MANY, RAREST = 0.02, 0.002  # shares of the tags
 
@@ -61,8 +62,8 @@ def find_outliers(
         as_wall = by_motion + np.log(resting * rests + (1 - resting) * (1 - rests))
         shares = chances.mean(axis=1, keepdims=True) + RAREST
         chances = softmax(np.vstack([as_wall, as_stray]) + np.log(shares), axis=0)
-    kind, far = chances.argmax(axis=0), by_motion > TRACK_FREEDOM / 2
-    return {"still": (kind == 1) & ~far, "wandering": (kind == 2) & ~far, "far": (kind > 0) & far}
+    kind, far = chances.argmax(axis=0), (by_motion > 1) & (outside.max(axis=0) > FAR_SDS)
+    return {"still": kind == 1, "wandering": (kind == 2) & ~far, "far": (kind == 2) & far}
 
 
 def outlier_findings(outliers: dict[str, Bool[np.ndarray, " tag"]]) -> list[Finding]:
