@@ -1,6 +1,6 @@
 """Scans over the range that clinics use, from DICOM to result: python -m benchmarks.stress.
 
-Defaults were tuned on seeds below 8100. Finished scans are kept, so a run can be resumed.
+Defaults were tuned on seeds below 9100. Finished scans are kept, so a run can be resumed.
 """
 
 import argparse
@@ -191,7 +191,7 @@ def report(table: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=int, default=60)
-    parser.add_argument("--seed", type=int, default=8100)
+    parser.add_argument("--seed", type=int, default=9100)
     parser.add_argument("--patients", action="store_true", help="scans with artefacts and scars")
     parser.add_argument("--keep", type=Path, help="a folder for finished scans; new for new code")
     arguments = parser.parse_args()
