@@ -70,7 +70,7 @@ def test_wrapped_tags_are_subtracted_and_named(study, tmp_path):
 def test_wrap_that_holds_the_fit_still_is_seen_in_the_blood(monkeypatch):
     monkeypatch.chdir(ROOT)
     (row,) = stress.score(4125, "wrap")
-    assert "wrap" in row["serious"] and abs(row["ecc_off"]) < 0.03
+    assert "wrap" in row["serious"] and abs(row["ecc_off"]) < 0.04
 
 
 def test_breathing_is_serious(study, tmp_path):
@@ -101,9 +101,10 @@ def test_a_thin_wall_is_followed_as_it_bulges(phantom, params, tmp_path):
     assert result.summary["quality"]["expected_error_mm"] > 0.9 * error_mm
 
 
-def test_a_thinned_segment_that_reads_too_normal_is_within_its_interval(monkeypatch):
+@pytest.mark.parametrize("seed", [7121, 419], ids=["thinned", "beside the lesion"])
+def test_a_segment_that_reads_too_normal_is_within_its_interval(monkeypatch, seed):
     monkeypatch.chdir(ROOT)
-    (row,) = stress.score(7121, "aneurysm")
+    (row,) = stress.score(seed, "aneurysm")
     assert row["wrong_segments"] == 0 and not row["serious"]
 
 

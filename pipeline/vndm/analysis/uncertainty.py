@@ -32,6 +32,7 @@ GHOSTS_SD = 0.6  # of a usual strain, per unit of the still tags' median over th
 USUAL_NOISE_MM, PER_NOISE_MM = 0.35, np.array([0.08, 0.08, 0.25, 0])
 # Segments differ by this much by nature. `hidden_scar` is that of a scar with this sd in Ecc.
 USUAL_CONTRAST, SCAR_SD, NEIGHBOURS = 0.04, 0.045, 4
+EDGE_VARIANCE = 0.012  # of Ecc, per unit of a lesion's contrast: the splines blur its edge
 THINNED_SD = 0.8  # of the typical strain, per share of its thickness that a lesion has lost
 LESION_PATH = 0.6  # the share of such a scar's hidden displacement that paths are off by
 USUAL_HIDDEN, USUAL_STRAIN = 0.006, 0.18  # the posterior covers a hidden scar of this size already
@@ -191,6 +192,7 @@ def standard_errors_of(
     scars[..., :2] += ((hidden - USUAL_HIDDEN).clip(min=0) * typical[..., :2] / USUAL_STRAIN) ** 2
     contrast = linear.contrast_nearby(values[..., :2])
     scars[..., :2] += (hidden * contrast / SCAR_SD) ** 2
+    scars[..., 0] += EDGE_VARIANCE * contrast[..., 0]
     # Where a lesion has thinned the wall, its few pixels show only part of how far it bulges.
     thinned = (2 * contrast[..., :1] / USUAL_CONTRAST).clip(max=1) * linear.thinning()[:, None]
     scars[..., :2] += (THINNED_SD * thinned * typical[..., :2]) ** 2
