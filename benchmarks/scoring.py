@@ -22,9 +22,10 @@ WRONG_SEGMENT_ECC = 0.035
 
 
 def path_error_mm(result: StudyResult, truth_file: Path) -> float:
-    """The mean over the points, and over frames 1 and later."""
+    """The mean over the points, and over the result's frames from 1 on."""
     assert result.points is not None
     truth = pd.read_csv(truth_file, dtype={"point": str}).query("frame > 0")
+    truth = truth[truth["frame"] <= result.points["frame"].max()]  # if its longest series is unused
     truth = truth.set_index(["point", "frame"])
     found = result.points.set_index(["point", "frame"]).loc[truth.index, list("xyz")]
     return float(np.linalg.norm(found - truth, axis=1).mean())

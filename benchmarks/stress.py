@@ -186,6 +186,8 @@ def report(table: pd.DataFrame) -> None:
         print(f"{name}: {chosen.sum()} of {len(table)}")
     print("\nMeans over the scans with no serious finding:")
     show(table[~flagged].filter(regex="error|expected|off|inside").mean().to_frame("mean"))
+    # A share of a true Err near zero can be of any size.
+    print(f"Median of err_off_%: {table[~flagged]['err_off_%'].median():.1f}")
 
 
 def main() -> None:
