@@ -23,7 +23,7 @@ from vndm.fit.pixels.term import ImageTerm
 BORDER_FRAMES = 2  # every so many frames are enough to place the borders
 # The tags count this much against the borders in placing a series. At full weight they move it to
 # where its motion suits the prior, by up to 2 mm through a short-axis plane.
-TAGS_SHARE_OF_SHIFT = 0.1
+TAGS_SHARE_OF_SHIFT = 0.25
 
 
 @dataclass(frozen=True)
