@@ -22,7 +22,9 @@ STILL_MM = 0.1  # rms, beyond the noise
 TRACK_FREEDOM = 5.0  # the number of independent values in a track
 FAR_SDS = 6.0  # a stray this far out that moves like the wall is named for its place
 LATE_SD_MM = 3.0  # a tag that enters its plane later starts where the wall is by then
-MANY, RAREST = 0.02, 0.002  # shares of the tags
+MISJUDGED, RAREST = 0.02, 0.002  # the least chance of either kind of stray; the least share
+MANY, MANY_TAGS = 0.02, 6  # from this share and number, strays get a warning
+FEWEST_LIKELY, LIKELY_SHARE = 12, 0.06
 
 
 def _motion_log_ratios(
@@ -41,7 +43,9 @@ def moving_together(tags: Observations) -> Bool[np.ndarray, " tag"]:
     """Which of the first frame's tags move as their neighbours do; all if too few do."""
     misfit = misfits_mm(tags, neighbours(tags, tags.valid[0], 2 * NEIGHBOURS))
     likely = tags.valid[0] & (misfit < CHANCE_MISFIT * amplitudes_mm(tags))
-    return likely if likely.sum() > max(2 * NEIGHBOURS, 3 * MANY * len(likely)) else tags.valid[0]
+    return (
+        likely if likely.sum() > max(FEWEST_LIKELY, LIKELY_SHARE * len(likely)) else tags.valid[0]
+    )
 
 
 def find_outliers(
@@ -54,7 +58,7 @@ def find_outliers(
     by_position = POSITION_SLOPE * (outside.max(axis=0) - EDGE_SDS)
     # A short track does not show that its tag rests.
     rests = tags.valid.mean(axis=0) / (1 + (amplitudes_mm(tags) / (noise_mm(tags) + STILL_MM)) ** 4)
-    as_stray = by_position + np.log(np.stack([rests, 1 - rests]) + MANY)
+    as_stray = by_position + np.log(np.stack([rests, 1 - rests]) + MISJUDGED)
     chances = softmax(np.vstack([0 * rests, as_stray]), axis=0)
     for _ in range(ROUNDS):
         by_motion = _motion_log_ratios(tags, chances[0] > 0.5)
@@ -76,7 +80,7 @@ def outlier_findings(outliers: dict[str, Bool[np.ndarray, " tag"]]) -> list[Find
     return [
         Finding(
             kinds[kind][0],
-            "warning" if found.sum() >= max(NEIGHBOURS, MANY * len(found)) else "note",
+            "warning" if found.sum() >= max(MANY_TAGS, MANY * len(found)) else "note",
             f"{found.sum()} tags {kinds[kind][1]}; they were left out.",
         )
         for kind, found in outliers.items()

@@ -29,9 +29,7 @@ WINDOW = 0.6  # Gaussian sd, in tag spacings
 WALL_REACH_MM, AROUND_MM, AROUND_WEIGHT = 2.5, 7.0, 0.05
 PHASE_SD = 0.4  # of one window
 BETTER_BY = 1.04
-WEAK_TAGS = (
-    0.3  # of the full contrast; a gated series' first image has that much, and has not moved
-)
+WEAK_TAGS = 0.3  # of the full contrast; a gated series' first image has that, and has not moved
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,8 @@ def measure_bends(views: list[View], ed: Wall, shifts: Points) -> Bends:
         for direction, (wave, phase) in enumerate(zip(view.waves, view.phases, strict=True)):
             spacing = 2 * np.pi / np.linalg.norm(wave) / view.spacing_mm
             fits = [_unwrap(one, places @ wave + phase, terms, weight, spacing) for one in images]
-            own[direction] = next(one for one, size in fits if size >= WEAK_TAGS * fits[-1][1])
+            weights_of, contrasts = map(np.array, zip(*fits, strict=True))
+            own[direction] = weights_of[np.argmax(contrasts >= WEAK_TAGS * contrasts[-1])]
     return Bends(modes, weights)
 
 
