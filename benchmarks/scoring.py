@@ -21,11 +21,10 @@ STRAINS = ["ecc", "ell", "err"]
 WRONG_SEGMENT_ECC = 0.035
 
 
-def path_error_mm(result: StudyResult, truth_file: Path) -> float:
-    """The mean over the points, and over the result's frames from 1 on."""
+def path_error_mm(result: StudyResult, truth_file: Path, frames: float = np.inf) -> float:
+    """The mean over the points, and over frames 1 and later, of the first so many `frames`."""
     assert result.points is not None
-    truth = pd.read_csv(truth_file, dtype={"point": str}).query("frame > 0")
-    truth = truth[truth["frame"] <= result.points["frame"].max()]  # if its longest series is unused
+    truth = pd.read_csv(truth_file, dtype={"point": str}).query(f"0 < frame < {frames}")
     truth = truth.set_index(["point", "frame"])
     found = result.points.set_index(["point", "frame"]).loc[truth.index, list("xyz")]
     return float(np.linalg.norm(found - truth, axis=1).mean())

@@ -148,7 +148,8 @@ def _scores(
     es, findings = truth.es, result.summary["findings"]
     true = truth.global_strain[es], truth.segment_strain[es, :16], truth.twist_deg[es]
     return {
-        "error_mm": path_error_mm(result, paths),
+        # A result has fewer frames than the truth if the longest series was left out.
+        "error_mm": path_error_mm(result, paths, len(result.trajectory)),
         "expected_mm": result.summary["quality"]["expected_error_mm"],
         **strain_scores(result, es, *true),
         **segment_scores(result, es, true[1][:, 0]),
