@@ -14,7 +14,7 @@ from tests.helpers import ROOT
 from tests.scan_helpers import changed, encode, zipped
 from vndm.paper.networks.checkpoints import write_network
 from vndm.paper.networks.inference import build_network
-from vndm.simulation.dicom import as_datasets
+from vndm.simulation.dicom import as_datasets, write_series
 from vndm.simulation.example_cine import cine_series
 from vndm.simulation.study import Protocol, SimulatedStudy
 
@@ -86,6 +86,18 @@ def test_each_faulty_series_of_a_scan_is_named(study, mask, tmp_path):
     }.items():
         assert re.search(rf"series {number}\b", said[code]), code
     assert "one_long_axis_plane" in said
+
+
+def test_a_first_image_with_no_tags_makes_the_start_late(study, mask, tmp_path):
+    scan = [one for one, _ in study.scan(replace(PROTOCOL, sax=2, first_ms=0, last_ms=330))]
+    for number, series in enumerate(scan, 1):
+        series.pixels[0] = ndimage.gaussian_filter(series.pixels[0], 3)
+        series.pixels[0] += (
+            np.random.default_rng(number).uniform(0, 0.1, series.pixels[0].shape)
+            * series.pixels[0].max()
+        )
+        write_series(series, tmp_path, number)
+    assert "110 ms" in found(mask, tmp_path)["late_first_image"]
 
 
 def test_a_late_start_and_a_far_offset_are_named(study, mask, tmp_path):

@@ -128,7 +128,7 @@ def _described(fit: ImageFit, wall: StudyWall, findings: list[Finding]) -> Fitte
     faded_from = _faded_from(np.sign(np.bincount(nearest, faded, len(fit.times))))
     noise = mean_mm(corrections.sd_mm[present & in_wall[:, None]]) or 0.0
     checks, motion = cross_checks(fit, faded < 0), fit.motion
-    findings += image_findings(fit, planes, faded_from, wall.scale) + slip_findings(checks)
+    findings += image_findings(fit, planes, faded, faded_from, wall.scale) + slip_findings(checks)
     moved = surfaces_moved(fit.state.wall)
     findings += far_from_start(moved, wall) + arrhythmia_findings(fit)
     sd_mm = float(np.hypot(fit.wall_sd_mm, 0 if wall.ventricle else NO_MASK_SD_MM))

@@ -8,7 +8,6 @@ from vndm.core.arrays import transform, unit
 from vndm.core.findings import Finding
 from vndm.fit.pixels.fit import ImageFit
 from vndm.fit.pixels.term import FASTEST
-from vndm.fit.pixels.tracks import faded_images
 from vndm.fit.pixels.views import View
 from vndm.geometry.planes import is_short_axis
 from vndm.scans.series import Scan
@@ -22,8 +21,9 @@ ACROSS = 0.25  # the least share of tag directions that a view needs along each 
 
 
 def image_findings(
-    fit: ImageFit, planes: list[PlaneFit], faded_from: int | None, scale: float
+    fit: ImageFit, planes: list[PlaneFit], faded: np.ndarray, faded_from: int | None, scale: float
 ) -> list[Finding]:
+    """The findings on shifts, heart rates and tags. `faded` is that of `faded_images`."""
     findings = [*_far_shifted(fit, scale), *other_heart_rates(fit), *_poor_series(planes)]
     findings += image_offset_findings(fit.offset_mm, scale) + _one_direction(fit)
     if faded_from is not None:
@@ -35,7 +35,7 @@ def image_findings(
         findings.append(
             Finding("tags_faded", "serious" if faded_from <= es else "warning", message)
         )
-    with_tags = fit.stack.times[faded_images(fit) <= 0]
+    with_tags = fit.stack.times[faded <= 0]
     if len(with_tags) and (first := with_tags.min()) > LATE_START_MS:
         message = (
             f"The first image with tags is at {first:.0f} ms, when the wall may have moved by over "
