@@ -15,7 +15,14 @@ from vndm.geometry.mesh import interpolate_layers, join_apex
 from vndm.masks.anatomy.heart_frame import USUAL_RV_DIRECTION_RAS, heart_axes
 from vndm.scans.series import Scan
 from vndm.study.wall import GRID, LAYERS, StudyWall
-from vndm.wall.contours import PARALLEL, Ellipsoid, PlaneContours, fit_ellipsoid, short_axis_rings
+from vndm.wall.contours import (
+    PARALLEL,
+    Ellipsoid,
+    PlaneContours,
+    fit_ellipsoid,
+    long_axis_planes,
+    short_axis_rings,
+)
 
 ELLIPSOID_PRIOR = WallPrior(smooth=2.0, thickness=1.0, margin=0.0)
 CONTOUR_STEP, CONTOUR_SD_MM, STRAY_SHARE = 4, 1.0, 0.02  # the step is in points, of about 1.2 mm
@@ -69,7 +76,7 @@ def wall_from_tags(scan: Scan, lps: bool) -> StudyWall:
         )
     shape, has_rv = fit_ellipsoid(planes, rings), _shows_rv(rings)
     heart_from_world, ed = _in_heart_frame(shape, rings if has_rv else [])
-    has_ends = any(abs(plane.normal @ rings[0].normal) < np.sqrt(0.5) for plane in planes)
+    has_ends = bool(long_axis_planes(planes, rings[0].normal))
     for _ in range(2):
         ed = _through_contours(ed, planes, heart_from_world, has_ends)
     findings = [NO_RV] * (not has_rv) + _level_findings(planes, rings, has_ends)

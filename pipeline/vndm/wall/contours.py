@@ -77,6 +77,11 @@ def short_axis_rings(planes: list[PlaneContours]) -> list[PlaneContours]:
     return max(stacks, key=lambda stack: sum(one.roundness**4 for one in stack), default=[])
 
 
+def long_axis_planes(planes: list[PlaneContours], axis: Vector) -> list[PlaneContours]:
+    """The planes that run more along this axis than across it."""
+    return [plane for plane in planes if abs(plane.normal @ axis) < np.sqrt(0.5)]
+
+
 def fit_ellipsoid(planes: list[PlaneContours], rings: list[PlaneContours]) -> Ellipsoid:
     """The most probable ellipsoid, with its apex on either side of the `rings`."""
     fits = [(way, *_fitted(planes, rings, way * rings[0].normal)) for way in (1, -1)]
@@ -90,7 +95,7 @@ def _fitted(
 ) -> tuple[OptimizeResult, Ellipsoid]:
     """The robust least-squares fit whose base lies towards `up`."""
     centres, across = np.array([ring.inner.mean(axis=0) for ring in rings]), perpendiculars(up)
-    long_axes = [plane for plane in planes if abs(plane.normal @ up) < np.sqrt(0.5)]
+    long_axes = long_axis_planes(planes, up)
 
     def ellipsoid(values: np.ndarray) -> Ellipsoid:
         """From the base's place, the axis's tilt, and the logarithms of the three sizes."""
