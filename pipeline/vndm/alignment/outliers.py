@@ -28,14 +28,14 @@ FEWEST_LIKELY, LIKELY_SHARE = 12, 0.06
 
 
 def _motion_log_ratios(
-    tags: Observations, in_wall: Bool[np.ndarray, " tag"]
+    tags: Observations, amplitudes: Float[np.ndarray, " tag"], in_wall: Bool[np.ndarray, " tag"]
 ) -> Float[np.ndarray, " tag"]:
     """log p(track | wall) / p(track | stray), from its misfit to its neighbours `in_wall`."""
     misfit = misfits_mm(tags, neighbours(tags, in_wall, NEIGHBOURS))
     if not (known := misfit[in_wall & np.isfinite(misfit)]).size:
         return np.zeros(len(misfit))
     usual = np.median(known) ** 2 + 1e-4
-    by_chance = (CHANCE_MISFIT * amplitudes_mm(tags)) ** 2 + usual
+    by_chance = (CHANCE_MISFIT * amplitudes) ** 2 + usual
     return np.nan_to_num(TRACK_FREEDOM / 2 * np.log((by_chance + usual) / (misfit**2 + usual)))
 
 
@@ -52,16 +52,16 @@ def find_outliers(
     tags: Observations, distances: SignedDistances
 ) -> dict[str, Bool[np.ndarray, " tag"]]:
     """Which tags are still, wandering or far. `distances` are of the registered first positions."""
-    late = ~tags.valid[0]
+    late, amplitudes = ~tags.valid[0], amplitudes_mm(tags)
     outside = -distances.mm / np.hypot(distances.sd_mm, LATE_SD_MM * late)
     outside[INNER, late] /= 2
     by_position = POSITION_SLOPE * (outside.max(axis=0) - EDGE_SDS)
     # A short track does not show that its tag rests.
-    rests = tags.valid.mean(axis=0) / (1 + (amplitudes_mm(tags) / (noise_mm(tags) + STILL_MM)) ** 4)
+    rests = tags.valid.mean(axis=0) / (1 + (amplitudes / (noise_mm(tags) + STILL_MM)) ** 4)
     as_stray = by_position + np.log(np.stack([rests, 1 - rests]) + MISJUDGED)
     chances = softmax(np.vstack([0 * rests, as_stray]), axis=0)
     for _ in range(ROUNDS):
-        by_motion = _motion_log_ratios(tags, chances[0] > 0.5)
+        by_motion = _motion_log_ratios(tags, amplitudes, chances[0] > 0.5)
         resting = np.average(rests, weights=chances[0] + 1e-9).clip(0.2, 0.8)
         as_wall = by_motion + np.log(resting * rests + (1 - resting) * (1 - rests))
         shares = chances.mean(axis=1, keepdims=True) + RAREST
