@@ -256,7 +256,7 @@ class WhitenedBasis:
     def of(cls, prior: SpatialPrior, hessian: Hessian) -> "WhitenedBasis":
         """The basis from the eigenvectors of R'HR, where R R' = K."""
         root = prior.root(hessian)
-        if prior.assumes_shortening:
+        if prior.assumes_shortening:  # not in `root`: tied, the start slips on real slices
             root = with_assumed_shortening(prior.reference, root)
         projected = _projected_hessian(root, hessian, prior.terms)
         eigenvalues, vectors = linalg.eigh(
